@@ -21,7 +21,6 @@ from jaxepi.report.staging import free_path
 from jaxepi.report.wording import estimates_table, holds_numbers, without_names
 
 _MOST_ROWS = 100
-_FRAME_DPI = 90
 _FRAME_MILLISECONDS = 250
 
 Drawn = TypeVar("Drawn")
@@ -106,16 +105,11 @@ def _save(result: Result, plot: Plot, folder: Path) -> _Image | None:
 def _encoded(drawing: Figure | list[Figure]) -> bytes:
     content = io.BytesIO()
     if isinstance(drawing, Figure):
-        drawing.savefig(content, format="png", pil_kwargs={"compress_level": 3})
+        figures.pixels(drawing).save(content, "png", compress_level=1, dpi=(drawing.dpi, drawing.dpi))
     else:
-        first, *rest = map(_frame, drawing)
+        first, *rest = (figures.pixels(frame).quantize(method=Image.Quantize.FASTOCTREE) for frame in drawing)
         first.save(content, "gif", save_all=True, append_images=rest, duration=_FRAME_MILLISECONDS, loop=0)
     return content.getvalue()
-
-
-def _frame(figure: Figure) -> Image.Image:
-    figure.savefig(content := io.BytesIO(), format="png", dpi=_FRAME_DPI, pil_kwargs={"compress_level": 0})
-    return Image.open(content).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE)
 
 
 def _table(caption: str, frame: pd.DataFrame, most: int = _MOST_ROWS) -> _Table:

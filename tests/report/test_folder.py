@@ -105,7 +105,7 @@ def test_figures_and_animations_are_saved(tmp_path, monkeypatch):
     result = sample_result()
     jaxepi.save(result, tmp_path)
     assert result.warnings == sample_result().warnings
-    assert Image.open(tmp_path / "forest.png").width == 1050
+    assert Image.open(tmp_path / "forest.png").width == 990
     assert Image.open(tmp_path / "steps.gif").n_frames == 3
 
 
