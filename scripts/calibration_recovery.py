@@ -67,7 +67,7 @@ def ages() -> Study:
         "ages": files | {"population_column": "GBR", "symmetrise": True, "participants": "rows"},
         "parameters": {"infection_rate": [0.03] * 16},
     }
-    model = models.load(file).model.with_values(truth, infection_rate=chances)
+    model = models.load_model(file).with_values(truth, infection_rate=chances)
     cases, bands = 0.01 * solve(model, days).incidence("infection"), model.groups.labels
     file["priors"] = {
         "infection_rate": around(0.03, 1),

@@ -5,6 +5,6 @@ from jaxepi.calibration.fitting import calibrate
 from jaxepi.calibration.likelihood import Likelihood
 from jaxepi.calibration.policy import optimise_policy
 from jaxepi.calibration.pulses import pulse_optimise
-from jaxepi.calibration.study import read_likelihood
+from jaxepi.calibration.study import load_likelihood
 
-__all__ = ["Likelihood", "calibrate", "optimise_policy", "posterior_draws", "pulse_optimise", "read_likelihood"]
+__all__ = ["Likelihood", "calibrate", "load_likelihood", "optimise_policy", "posterior_draws", "pulse_optimise"]

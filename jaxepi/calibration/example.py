@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.calibration.noise import draw_reports
-from jaxepi.calibration.study import read_likelihood
+from jaxepi.calibration.study import load_likelihood
 
 TRUTH = {"infection_rate": 0.4, "recovery_rate": 0.2, "I": 20.0, "reporting": 0.3, "overdispersion": 0.03}
 
@@ -56,7 +56,7 @@ def outbreak(seed: int) -> dict[str, pd.DataFrame | str]:
     """Six weeks of daily reports, up to just after the peak."""
     rng, dates = np.random.default_rng(seed), pd.date_range("2025-01-02", periods=42)
     data = pd.DataFrame({"date": dates.strftime("%Y-%m-%d"), "cases": 0, "in_hospital": 0})
-    likelihood = read_likelihood(tomllib.loads(MODEL), data)
+    likelihood = load_likelihood(tomllib.loads(MODEL), data)
     for gauge, expected in zip(likelihood.gauges, likelihood.expected(TRUTH).values(), strict=True):
         spread = np.asarray(TRUTH["overdispersion"])
         data[gauge.name] = draw_reports(gauge.distribution, np.asarray(expected), spread, gauge.trials, rng)

@@ -20,11 +20,11 @@ from jaxepi.calibration.posterior import Posterior
 from jaxepi.calibration.series import Series
 from jaxepi.calibration.study import Study
 from jaxepi.compartments import Model, basic_reproduction_number, solve
+from jaxepi.compartments.building import build_model
 from jaxepi.compartments.checks import check_run
-from jaxepi.compartments.dynamics import evaluated
-from jaxepi.compartments.files import ModelFile, build_model
+from jaxepi.compartments.files import ModelFile
 from jaxepi.compartments.interventions import names
-from jaxepi.compartments.model import unchecked_copy
+from jaxepi.compartments.model import evaluated, unchecked_copy
 from jaxepi.compartments.quantities import YEAR, Formula, evaluate, quantity
 from jaxepi.core.errors import InputError, expected_names
 from jaxepi.core.parallel import map_tasks

@@ -13,17 +13,20 @@ from jax import Array
 from pydantic import Field, model_validator
 
 from jaxepi.calibration.draws import posterior_draws
-from jaxepi.calibration.policy import Goal, evaluate, search_policy, set_goal, spread_over_draws
+from jaxepi.calibration.goal import Goal, evaluate, set_goal
+from jaxepi.calibration.policy import spread_over_draws
+from jaxepi.calibration.policy_search import search_policy
 from jaxepi.compartments import Model, Solver, solve
 from jaxepi.compartments.files import ModelFile
 from jaxepi.compartments.groups import age_range
+from jaxepi.compartments.interventions import AS_FRACTION
 from jaxepi.compartments.model import unchecked_copy
 from jaxepi.compartments.quantities import YEAR, require_within
 from jaxepi.core.errors import InputError
 from jaxepi.core.result import Result
 from jaxepi.core.run import analysis, distrust, warn
 from jaxepi.core.settings import Settings
-from jaxepi.models.loading import ModelSource, load
+from jaxepi.models.loading import ModelSource
 from jaxepi.models.measles_by_age import LIFESPAN
 from jaxepi.models.pulses import longest_interval, pulsed_setup, schedule_solver
 from jaxepi.models.schedules import Schedule
@@ -116,7 +119,7 @@ def pulse_optimise(
     model: ModelSource = "measles",
     *,
     coverage: float = 0.85,
-    ages: str | tuple[float, float] = "1-14",
+    ages: str | tuple[float, float] | None = None,
     budget: float | None = None,
     posterior: Result | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -128,20 +131,20 @@ def pulse_optimise(
     Args:
         model: The measles model, or a file that builds on it. Its own routine doses stay, and are not counted.
         coverage: The highest share that a pulse can reach.
-        ages: Those that a pulse may cover, as "1-14" or as exact bounds in years.
+        ages: Those that a pulse may cover, as text (by default "1-14") or as exact bounds in years.
         budget: The most doses in an average year.
         posterior: A result of `calibrate` for this model, to average over its draws.
     """
-    require_within(coverage, "The coverage", 0.01, 1, ", as a fraction: 0.85 for 85%")
+    require_within(coverage, "The coverage", 0.01, 1, AS_FRACTION)
     require_within(budget, "The budget, in doses a year,", 1)
+    ages = "1-14" if ages is None else ages
     youngest, oldest = map(float, age_range(ages))
     if not 0 <= youngest < (oldest := min(oldest, LIFESPAN)) - _NARROWEST_AGES:
         raise InputError(f"The ages are {ages}. Give a range of over three months, within 0 to {LIFESPAN:g} years.")
-    setup = load(model, settings, schema=PolicyFile)
+    setup, _ = pulsed_setup(model, settings, coverage, None, PolicyFile)
     policy = setup.file.policy
     if "susceptible_factor" not in setup.model.parameters or setup.model.ageing is None:
         raise InputError('Pulses are optimised for model = "measles". For any other, use optimise_policy in Python.')
-    pulsed_setup(setup.model, None, coverage, ages)
     _refuse_idle(setup.file, budget, posterior)
     setup = replace(setup, days=policy.years * YEAR)
     pulses = math.ceil(policy.years / min(policy.shortest_interval, 1))
@@ -185,7 +188,7 @@ def _refuse_idle(file: PolicyFile, budget: float | None, posterior: Result | Non
     for name in file.policy.model_fields_set & set(needs):
         raise InputError(f"policy.{name} only counts with {needs[name]}. Leave it out.")
     if file.days is not None:
-        raise InputError("The search takes the length of the run from policy.years. Leave out days.")
+        warn(f"Cases are counted over policy.years, {file.policy.years:g}, and not over the model file's days.")
 
 
 def _row(goal: Goal, choices: Mapping[str, float]) -> dict[str, Any]:

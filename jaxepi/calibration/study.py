@@ -21,8 +21,8 @@ from jaxepi.compartments.quantities import Formula, require_within
 from jaxepi.core.errors import InputError, expected_names
 from jaxepi.core.priors import Prior
 from jaxepi.core.run import recording, warn
-from jaxepi.core.settings import load_settings
-from jaxepi.models.loading import READY, ModelSource, Setup, load
+from jaxepi.core.settings import load_settings, read_settings
+from jaxepi.models.loading import READY, ModelSource, Setup, read_setup, sections_for
 from jaxepi.tables import TableSource, read_table
 
 _FORECAST_SHARE = 0.25
@@ -40,7 +40,7 @@ class Study:
     end: float
 
 
-def read_likelihood(
+def load_likelihood(
     model: ModelSource,
     data: TableSource,
     *,
@@ -59,7 +59,7 @@ def read_study(
     settings = stated | _declarations(source, stated)
     # The length of the run depends on the data, and what the model warns of depends on that length.
     with recording() as first:
-        setup = load(source, settings, schema=CalibrationFile)
+        setup = read_setup(source, settings, CalibrationFile)
     file = setup.file
     series = _read_all(file, setup.model, source, data, columns)
     last = max(each.observed().rows["end"].max() for each in series)
@@ -67,7 +67,7 @@ def read_study(
     if end <= 0:
         raise InputError("All the data fall on day 0, so they say nothing of the model. Give later ones too.")
     if file.days is None and (file.pulses or file.inputs or setup.model.ageing):
-        setup = load(source, settings | {"days": float(end), "forecast": None}, schema=CalibrationFile)
+        setup = read_setup(source, settings | {"days": float(end), "forecast": None}, CalibrationFile)
     else:
         setup = replace(setup, days=float(end))
         for message in first.warnings:
@@ -132,7 +132,11 @@ def _declarations(source: ModelSource, settings: Mapping[str, Any]) -> dict[str,
     content: Any = source if _is_file(source) or isinstance(source, Mapping) else {"model": source}
     sectioned = {key: x for key, x in settings.items() if key.split(".")[0] in CalibrationFile.model_fields}
     with recording():
-        file = load_settings(CalibrationFile, content, sectioned)
+        content = sections_for(CalibrationFile, read_settings(content))
+        try:
+            file = load_settings(CalibrationFile, content, sectioned)
+        except InputError:
+            return {}  # Reading the model meets the same fault, and names the file.
     written = file.model_dump(include=set(ModelFile.model_fields), exclude_defaults=True)
     for flow in written.get("flows", ()):
         del flow["name"]

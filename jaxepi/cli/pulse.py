@@ -1,9 +1,10 @@
 """`jaxepi pulse`: vaccination in pulses."""
 
+from pathlib import Path
+
 from cyclopts import App
 
 from jaxepi.cli.common import DEFAULTS, Common, run
-from jaxepi.cli.pulse_optimise import optimise
 
 command = App(
     name="pulse",
@@ -27,7 +28,7 @@ def interval(
     """
     from jaxepi import models
 
-    return run(models.pulse_interval, common, coverage, ages, model=model)
+    return run(models.pulse_interval, common, model, coverage=coverage, ages=ages)
 
 
 @command.command
@@ -59,8 +60,42 @@ def compare(
     """
     from jaxepi import models
 
-    options = {"interval": interval, "routine_coverage": routine_coverage, "first": first, "lead": lead}
-    return run(models.pulse_compare, common, coverage, ages, **options, years=years, model=model, show=["schedules"])
+    options = {"interval": interval, "routine_coverage": routine_coverage, "first": first, "lead": lead, "years": years}
+    return run(models.pulse_compare, common, model, coverage=coverage, ages=ages, **options, show=["schedules"])
 
 
-command.command(optimise)
+@command.command
+def optimise(
+    *,
+    coverage: float = 0.85,
+    ages: str | None = None,
+    budget: float | None = None,
+    posterior: Path | None = None,
+    model: str = "measles",
+    common: Common = DEFAULTS,
+) -> int:
+    """Find the coverage, ages and interval of pulses that eliminate measles with the fewest doses.
+
+    Example: jaxepi pulse optimise --coverage 0.85 --ages 1-14
+
+    Args:
+        coverage: The highest share that a pulse can reach.
+        ages: Those that a pulse may cover. The default, 1-14, is from the first birthday to the fifteenth.
+        budget: Instead, find the fewest cases with at most so many doses in an average year.
+        posterior: The --out folder of jaxepi calibrate for this model, to average over its draws.
+        model: A model file that builds on measles, with the settings of the search under [policy].
+    """
+    import jaxepi
+    from jaxepi import calibration
+
+    fit = None if posterior is None else jaxepi.load(posterior)
+    return run(
+        calibration.pulse_optimise,
+        common,
+        model,
+        coverage=coverage,
+        ages=ages,
+        budget=budget,
+        posterior=fit,
+        show=["schedules"],
+    )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.compartments.dynamics import Dynamics, evaluated
+from jaxepi.compartments.dynamics import Dynamics
 from jaxepi.compartments.expressions import FUNCTIONS
 from jaxepi.compartments.interventions import (
     Campaign,
@@ -18,7 +18,7 @@ from jaxepi.compartments.interventions import (
     Routine,
     Seasonality,
 )
-from jaxepi.compartments.model import Model, UnusedError, cohorts, fixed_scope, initial_state
+from jaxepi.compartments.model import Model, UnusedError, cohorts, evaluated, fixed_scope, initial_state
 from jaxepi.compartments.quantities import YEAR, Formula, evaluate, known, require_within
 from jaxepi.compartments.schedule import plan
 from jaxepi.core.errors import InputError, expected_names

@@ -1,7 +1,5 @@
 """The equations of a model: the rates of change between events, and what each event does."""
 
-import contextlib
-from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -12,61 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxepi.compartments.expressions import divide
-from jaxepi.compartments.groups import share_younger
-from jaxepi.compartments.interventions import Campaign, ContactChange, Input, Pulse, Routine, Seasonality
+from jaxepi.compartments.groups import share_within
+from jaxepi.compartments.interventions import Campaign, ContactChange, Input, Pulse, Seasonality
 from jaxepi.compartments.model import (
     Model,
     check_shape,
     cohorts,
-    fixed_scope,
     share_out,
     unchecked_copy,
-    varying,
 )
 from jaxepi.compartments.problem import Solver
-from jaxepi.compartments.quantities import YEAR, Formula, Scope, VariesError, evaluate
+from jaxepi.compartments.quantities import YEAR, Formula, Scope, evaluate
 from jaxepi.compartments.schedule import AGEING, Schedule
+from jaxepi.compartments.transfers import Ledger, grow_older, run_campaign, vaccinate
 from jaxepi.compartments.vectors import Parts, row, split, total
 from jaxepi.core.errors import InputError, expected_names
-
-_CAMPAIGN_TAIL = 1 / 24  # Days. A sharper stop would take more steps for as long as nobody is left.
-
-
-def evaluated(model: Model, used: set[str] | None = None) -> Model:
-    """The model with whatever is fixed in time computed, so that no step repeats it."""
-    seasonal = [each.parameter for each in model.interventions if isinstance(each, Seasonality)]
-    forbidden = ["t", "N", "contacts_with", *model.inputs, *model.compartments, *filter(None, seasonal)]
-    constants = Scope({**model.parameters, **model.derived, **varying(forbidden)}, used)
-    derived = dict(model.derived)
-    for name in derived:
-        with contextlib.suppress(VariesError):
-            derived[name] = constants[name]
-    model = unchecked_copy(model, derived=derived)
-    groups, interventions = evaluate((model.groups, model.interventions), fixed_scope(model, used))
-    return unchecked_copy(model, groups=groups, interventions=interventions)
-
-
-class _Ledger:
-    """Adds up the changes to each compartment, and the people counted under each name."""
-
-    def __init__(self, model: Model, counted: Sequence[str], values: Mapping[str, Any] | None = None) -> None:
-        self.columns = cohorts(model)
-        self.values = dict(values or dict.fromkeys(model.compartments, jnp.zeros(self.columns.count)))
-        self.counts = dict.fromkeys(counted, jnp.zeros(len(model.groups)))
-
-    def move(self, name: str, source: str | None, target: str | None, people: Array) -> None:
-        if source is not None:
-            self.values[source] -= people
-        if target is not None:
-            self.values[target] += people
-        self.count(name, people)
-
-    def count(self, name: str, people: Array) -> None:
-        if name in self.counts:
-            self.counts[name] += self.columns.gather(people)
-
-    def parts(self) -> Parts:
-        return [*self.values.values(), *self.counts.values()]
 
 
 class Dynamics(eqx.Module):
@@ -166,7 +124,7 @@ class Dynamics(eqx.Module):
         """The rate of change of the state, per day."""
         model, columns, people = self.model, cohorts(self.model), self.people(parts)
         scope = self.scope(time, parts, event) if scope is None else scope
-        ledger = _Ledger(model, self.counted)
+        ledger = Ledger(model, self.counted)
         for flow in model.flows:
             rate, what = evaluate(flow.rate, scope), f"The rate of the flow '{flow.name}'"
             check_shape(rate, model.groups, what)
@@ -176,9 +134,10 @@ class Dynamics(eqx.Module):
                 moving = columns.repeat(rate) * people[flow.source]
             ledger.move(flow.name, flow.source, flow.target, moving)
         for position, campaign in self._each(Campaign):
-            self._run_campaign(ledger, campaign, people, self.schedule.passed(position, event) == 1, time, event)
+            on = self.schedule.passed(position, event) == 1
+            run_campaign(ledger, campaign, people, self._aged(campaign.ages, time, event), on)
         if model.ageing is None or model.ageing.step is None:
-            self._grow_older(ledger, people, scope, 1.0)
+            grow_older(ledger, model, people, scope, 1.0)
         for name, change in (model.field(scope) if model.field else {}).items():
             if name not in people:
                 raise InputError(
@@ -194,16 +153,16 @@ class Dynamics(eqx.Module):
         stepped = model.ageing is not None and model.ageing.step is not None
         if not (stepped or self._each(Pulse)):
             return parts
-        ledger = _Ledger(model, self.counted, people)
+        ledger = Ledger(model, self.counted, people)
         ledger.counts = dict(zip(self.counted, parts[len(people) :], strict=True))
         if model.ageing is not None and model.ageing.step is not None:
             days = jnp.where(self.schedule.is_of(AGEING, event), model.ageing.step, 0.0)
-            self._grow_older(ledger, people, self.scope(time, parts, event) if scope is None else scope, days)
+            grow_older(ledger, model, people, self.scope(time, parts, event) if scope is None else scope, days)
         for position, pulse in self._each(Pulse):
             check_shape(pulse.coverage, model.groups, f"The coverage of the pulse '{pulse.name}'")
             share = ledger.columns.repeat(pulse.coverage) * self._aged(pulse.ages, time, event)
             share = jnp.where(self.schedule.is_of(position, event), share, 0)
-            _vaccinate(ledger, pulse, people, share, share)
+            vaccinate(ledger, pulse, people, share, share)
         return ledger.parts()
 
     def _each(self, kind: type) -> list[tuple[int, Any]]:
@@ -220,7 +179,7 @@ class Dynamics(eqx.Module):
             since_move = time - self.schedule.last_move(event, ageing.step)
             inner = np.pad(np.ones(len(bounds) - 2), 1)
             bounds = bounds + inner * (since_move - ageing.step / 2) / YEAR
-        return _within(ages, bounds)
+        return share_within(ages, bounds)
 
     def _contacts_with(self, scope: Scope, time: Array, event: Array, people: Any) -> Array:
         """The contacts a day that one person in each group has with `people`."""
@@ -250,75 +209,10 @@ class Dynamics(eqx.Module):
         since = row(table.times, before)
         return value + (time - since) * divide(row(table.values, after) - value, row(table.times, after) - since)
 
-    def _run_campaign(
-        self,
-        ledger: _Ledger,
-        campaign: Campaign,
-        people: Mapping[str, Array],
-        on: Array,
-        time: Array,
-        event: Array,
-    ) -> None:
-        reached = self._aged(campaign.ages, time, event)
-        eligible = reached * reduce(
-            jnp.add, [people[name] for name in dict.fromkeys(campaign.source + campaign.eligible)]
-        )
-        doses = jnp.where(on, campaign.doses_per_day, 0)
-        rate = divide(doses, jnp.maximum(total(eligible), doses * _CAMPAIGN_TAIL))
-        for source in campaign.source:
-            ledger.move(campaign.name, source, campaign.target, rate * reached * people[source])
-        ledger.count(f"{campaign.name}_doses", rate * eligible)
-
-    def _grow_older(self, ledger: _Ledger, people: Mapping[str, Array], scope: Scope, days: Any) -> None:
-        """Enter the births, ageing and routine vaccination of so many days."""
-        model, columns = self.model, ledger.columns
-        if model.ageing is None and model.births is None:
-            return
-        arriving = dict.fromkeys(people, jnp.zeros(columns.count))
-        if model.ageing is not None and columns.bounds is not None:
-            share = days / (YEAR * np.diff(columns.bounds))
-            share = jnp.where(jnp.abs(share - 1) < 1e-6, 1, share)  # A narrow cohort leaves nobody behind.
-            for name, present in people.items():
-                ledger.values[name] -= share * present
-                arriving[name] = jnp.pad((share * present)[:-1], (1, 0))
-        if model.births is not None:
-            rate = evaluate(model.births.rate, scope)
-            check_shape(rate, model.groups, "The rate of births")
-            born = days * jnp.sum(rate) * (np.arange(columns.count) == 0)
-            arriving[model.births.target] += born
-            ledger.count("births", born)
-        arrivals = _Ledger(model, (), arriving)
-        arrivals.counts = ledger.counts
-        for _, routine in self._each(Routine):
-            _vaccinate(arrivals, routine, dict(arrivals.values), *_routine_shares(routine, columns.bounds))
-        for name, arrived in arrivals.values.items():
-            ledger.values[name] += arrived
-
-
-def _within(ages: Any, bounds: Any) -> Array:
-    return share_younger(ages[1], bounds) - share_younger(ages[0], bounds)
-
 
 def _contacts_involved(change: ContactChange, bounds: np.ndarray) -> Array:
     """The share of the contacts between each pair of bands that a change affects. It is symmetric."""
     one, other = ((0.0, np.inf) if ages is None else ages for ages in (change.ages, change.other_ages))
     both = jnp.maximum(one[0], other[0]), jnp.minimum(one[1], other[1])
-    one, other, both = (jnp.maximum(_within(ages, bounds), 0) for ages in (one, other, both))
+    one, other, both = (jnp.maximum(share_within(ages, bounds), 0) for ages in (one, other, both))
     return jnp.outer(one, other) + jnp.outer(other, one) - jnp.outer(both, both)
-
-
-def _routine_shares(routine: Routine, bounds: np.ndarray | None) -> tuple[Array, Array]:
-    """Of those who enter each cohort, the share of the unvaccinated who are vaccinated, and the share dosed.
-
-    An age between two entries divides the children between them, which gives the age a gradient.
-    """
-    due = jnp.ones(1) if bounds is None else 1 - share_younger(routine.age, bounds)
-    by_now = routine.coverage * due
-    before = jnp.pad(by_now[:-1], (1, 0))
-    return divide(by_now - before, 1 - before), by_now - before
-
-
-def _vaccinate(ledger: _Ledger, dose: Pulse | Routine, people: Mapping[str, Array], share: Any, dosed: Any) -> None:
-    for source in dose.source:
-        ledger.move(dose.name, source, dose.target, share * people[source])
-    ledger.count(f"{dose.name}_doses", dosed * reduce(jnp.add, people.values()))

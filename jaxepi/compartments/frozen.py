@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.compartments.dynamics import Dynamics, evaluated
+from jaxepi.compartments.dynamics import Dynamics
 from jaxepi.compartments.groups import Ageing
-from jaxepi.compartments.model import Model, unchecked_copy
+from jaxepi.compartments.model import Model, evaluated, unchecked_copy
 from jaxepi.compartments.quantities import evaluate
 from jaxepi.compartments.schedule import plan
 from jaxepi.compartments.solution import as_floats

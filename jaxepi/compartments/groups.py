@@ -202,6 +202,11 @@ def share_younger(age: Any, bounds: Any) -> Array:
     return jnp.where(inside, jnp.where(inside, age - low, 0) / jnp.where(inside, high - low, 1), age >= high)
 
 
+def share_within(ages: Any, bounds: Any) -> Array:
+    """The share of each band between `bounds` that is within a pair of ages."""
+    return share_younger(ages[1], bounds) - share_younger(ages[0], bounds)
+
+
 def age_range(given: Any) -> Any:
     """Ages as a pair of quantities, from "1-7" or a pair of exact bounds; None stays None."""
     if given is None:

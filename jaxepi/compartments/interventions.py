@@ -17,7 +17,7 @@ from jaxepi.compartments.quantities import YEAR, Quantity, known, quantity, requ
 from jaxepi.core.errors import InputError
 
 _MOST_PULSES = 100_000
-_AS_FRACTION = ", as a fraction: 0.85 for 85%"
+AS_FRACTION = ", as a fraction: 0.85 for 85%"
 
 
 def names(given: str | Sequence[str]) -> tuple[str, ...]:
@@ -50,7 +50,7 @@ class Pulse(eqx.Module):
     def check(self, bounds: tuple[float, ...] | None) -> None:
         """Refuse evaluated quantities that make no sense."""
         owner = f"The pulse '{self.name}'"
-        require_within(self.coverage, f"The coverage of the pulse '{self.name}'", 0, 1, _AS_FRACTION)
+        require_within(self.coverage, f"The coverage of the pulse '{self.name}'", 0, 1, AS_FRACTION)
         require_within(self.time, f"The time of the pulse '{self.name}'")
         require_within(self.every, f"The interval of the pulse '{self.name}', in days,", 1e-6)
         check_age_range(self.ages, bounds, owner)
@@ -75,7 +75,7 @@ class Routine(eqx.Module):
 
     def check(self, bounds: tuple[float, ...] | None) -> None:
         """Refuse evaluated quantities that make no sense."""
-        require_within(self.coverage, f"The coverage of '{self.name}'", 0, 1, _AS_FRACTION)
+        require_within(self.coverage, f"The coverage of '{self.name}'", 0, 1, AS_FRACTION)
         low, high = (0, 0) if bounds is None else (bounds[0], bounds[-2])
         require_within(self.age, f"The age of '{self.name}', in years,", low, high, ", where a band begins")
 

@@ -1,5 +1,6 @@
 """A compartmental model as data: its compartments, flows, parameters and interventions."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -13,7 +14,7 @@ from jax import Array
 
 from jaxepi.compartments.expressions import divide
 from jaxepi.compartments.groups import Ageing, Cohorts, Groups, cohorts_of
-from jaxepi.compartments.interventions import Campaign, Input, Intervention, Pulse, Routine, names
+from jaxepi.compartments.interventions import Campaign, Input, Intervention, Pulse, Routine, Seasonality, names
 from jaxepi.compartments.quantities import Formula, Quantity, Scope, VariesError, evaluate, quantity
 from jaxepi.core.errors import InputError, expected_names
 
@@ -100,9 +101,8 @@ class Model(eqx.Module):
     ranges: Any = eqx.field(default=(), static=True, converter=_ranges)
 
     def __check_init__(self) -> None:
-        from jaxepi.compartments.checks import (
-            check_model,
-        )  # The checks run the equations, which need a Model.
+        # The checks run the equations, which need a Model.
+        from jaxepi.compartments.checks import check_model
 
         check_model(self)
 
@@ -183,11 +183,25 @@ def fixed_scope(model: Model, used: set[str] | None = None) -> Scope:
 
     starts = {name: Formula(partial(initial, name)) for name in model.compartments}
     population = {} if model.groups.population is None else {"N": model.groups.population}
-    unavailable = varying(["t", "N", "contacts_with", *model.inputs])
+    unavailable = _varying(["t", "N", "contacts_with", *model.inputs])
     return Scope({**unavailable, **population, **starts, **model.parameters, **model.derived}, used)
 
 
-def varying(forbidden: Sequence[str]) -> dict[str, Formula]:
+def evaluated(model: Model, used: set[str] | None = None) -> Model:
+    """The model with whatever is fixed in time computed, so that no step repeats it."""
+    seasonal = [each.parameter for each in model.interventions if isinstance(each, Seasonality)]
+    forbidden = ["t", "N", "contacts_with", *model.inputs, *model.compartments, *filter(None, seasonal)]
+    constants = Scope({**model.parameters, **model.derived, **_varying(forbidden)}, used)
+    derived = dict(model.derived)
+    for name in derived:
+        with contextlib.suppress(VariesError):
+            derived[name] = constants[name]
+    model = unchecked_copy(model, derived=derived)
+    groups, interventions = evaluate((model.groups, model.interventions), fixed_scope(model, used))
+    return unchecked_copy(model, groups=groups, interventions=interventions)
+
+
+def _varying(forbidden: Sequence[str]) -> dict[str, Formula]:
     """Definitions that refuse to be read."""
 
     def refuse(name: str, _: Scope) -> None:

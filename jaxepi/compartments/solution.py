@@ -12,10 +12,10 @@ import pandas as pd
 from jax import Array
 
 from jaxepi.compartments.checks import check_run
-from jaxepi.compartments.dynamics import Dynamics, evaluated
+from jaxepi.compartments.dynamics import Dynamics
 from jaxepi.compartments.integrate import integrate
 from jaxepi.compartments.interventions import names
-from jaxepi.compartments.model import Model, cohorts, fixed_scope, initial_state
+from jaxepi.compartments.model import Model, cohorts, evaluated, fixed_scope, initial_state
 from jaxepi.compartments.problem import Problem, Solver, Status
 from jaxepi.compartments.quantities import afresh, quantity
 from jaxepi.compartments.schedule import plan

@@ -1,7 +1,7 @@
 """Ready compartmental models, and the calls that go from a model's name or file to a result."""
 
 from jaxepi.models.comparison import pulse_compare
-from jaxepi.models.loading import load
+from jaxepi.models.loading import load_model
 from jaxepi.models.measles_by_age import measles
 from jaxepi.models.pulses import longest_interval, pulse_interval
 from jaxepi.models.schedules import Schedule
@@ -12,7 +12,7 @@ from jaxepi.models.talk import awareness
 __all__ = [
     "Schedule",
     "awareness",
-    "load",
+    "load_model",
     "longest_interval",
     "measles",
     "pulse_compare",

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxepi.compartments import Model, Pulse, Routine, Solution, Solver, solve
 from jaxepi.compartments.frozen import infectious_compartments
+from jaxepi.compartments.interventions import AS_FRACTION
 from jaxepi.compartments.quantities import YEAR, require_within
 from jaxepi.core.errors import InputError
 from jaxepi.core.parallel import map_tasks
@@ -91,15 +92,15 @@ class Trials:
 
 @analysis("pulse compare")
 def pulse_compare(
+    model: ModelSource = "measles",
+    *,
     coverage: float = 0.85,
     ages: str | tuple[float, float] | None = None,
-    *,
     interval: float = 5.0,
     routine_coverage: float | None = None,
     first: float = 0.0,
     lead: float = 1.0,
     years: float | None = None,
-    model: ModelSource = "measles",
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str | None = None,
@@ -110,22 +111,22 @@ def pulse_compare(
     with pulses, and pulses triggered ahead of each predicted epidemic. Times are in years.
 
     Args:
+        model: A model with S, R, births, and age bands through which people age.
         coverage: The share of the `ages` (by default "1-7") that each pulse reaches.
         interval: The time between regular pulses, from the time `first`.
         routine_coverage: The share reached by each routine dose; by default, `coverage`.
         lead: How long before the predicted peak a triggered pulse comes.
         years: The length of the runs; by default the model's `days`, or else 60.
-        model: A model with S, R, births, and age bands through which people age.
         seed: Recorded, but unused: the runs are deterministic.
     """
-    setup, ages = pulsed_setup(model, settings, coverage, ages)
-    if setup.model.ageing is None or setup.model.interventions or setup.file.save_every:
-        raise InputError("Compare schedules on a model in which people age, without interventions or save_every.")
+    setup, ages = pulsed_setup(model, settings, coverage, ages, idle=["save_every"])
+    if setup.model.ageing is None or setup.model.interventions:
+        raise InputError("Compare schedules on a model in which people age, without interventions.")
     if years is not None and "days" in (settings or {}):
         raise InputError("The length of the run is given twice. Give years or days, not both.")
     years = years if years is not None else setup.file.days / YEAR if setup.file.days else _DEFAULT_YEARS
     routine = coverage if routine_coverage is None else routine_coverage
-    require_within(routine, "The routine coverage", 0, 1, ", as a fraction: 0.85 for 85%")
+    require_within(routine, "The routine coverage", 0, 1, AS_FRACTION)
     require_within(years, "The length of the run, in years,", 1, _MOST_YEARS)
     require_within(interval, "The interval, in years,", SHORTEST_INTERVAL, LONGEST_INTERVAL)
     require_within(first, "The year of the first pulse", 0, years - 1e-6, ", within the run")

@@ -11,7 +11,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from jaxepi.compartments import Model, Solver
-from jaxepi.compartments.files import ModelFile, build_model, read_groups
+from jaxepi.compartments.building import build_model, read_groups
+from jaxepi.compartments.files import RESERVED, ModelFile
 from jaxepi.compartments.quantities import YEAR, afresh
 from jaxepi.core.errors import InputError, expected_names
 from jaxepi.core.run import warn
@@ -24,11 +25,6 @@ ModelSource = str | PathLike[str] | Mapping[str, Any] | Model
 """A ready model's name, a model file or its content, or a model."""
 
 File = TypeVar("File", bound=ModelFile)
-
-CALIBRATION_ONLY = frozenset(
-    ("priors", "observations", "scenarios", "forecast", "cases", "predictions", "search", "sampling", "svi")
-)
-"""What a calibration adds to a model file. Other commands accept that file, and pass over these."""
 
 _STEPS_PER_DAY = 5
 
@@ -74,20 +70,22 @@ class Setup(Generic[File]):
         return stated | in_force
 
 
-def load(
-    source: ModelSource, settings: Mapping[str, Any] | None = None, *, schema: type[File] = ModelFile
-) -> Setup[File]:
-    """Read a model. `settings` override its file by dotted keys; a parameter or compartment needs no section.
+def load_model(model: ModelSource, *, settings: Mapping[str, Any] | None = None) -> Model:
+    """The `Model` of a ready model's name, or of a model file or its content.
 
-    A `schema` that extends `ModelFile` admits further sections.
+    `settings` override the file by dotted keys; a parameter or a compartment needs no section.
     """
+    return read_setup(model, settings).model
+
+
+def read_setup(
+    source: ModelSource, settings: Mapping[str, Any] | None = None, schema: type[File] = ModelFile
+) -> Setup[File]:
+    """A model with the settings of its run. A `schema` that extends `ModelFile` admits further sections."""
     named = isinstance(source, str) and source in READY
     path = None if named or isinstance(source, Model | Mapping) else Path(source)
     content = {"model": source} if named else {} if isinstance(source, Model) else _read(source)
-    if "observations" in content and "observations" not in schema.model_fields:
-        unused = [key for key in content if key in CALIBRATION_ONLY]
-        warn(f"Only calibrate reads {', '.join(unused)}, so this command passed over them.")
-        content = {key: value for key, value in content.items() if key not in unused}
+    content = sections_for(schema, content)
     bare = {key: value for key, value in (settings or {}).items() if "." not in key and key not in schema.model_fields}
     dotted = {key: value for key, value in (settings or {}).items() if key not in bare}
     try:
@@ -107,6 +105,13 @@ def load(
         if path is None:
             raise
         raise InputError(f"{path}: {error}") from None
+
+
+def sections_for(schema: type[ModelFile], content: Mapping[str, Any]) -> dict[str, Any]:
+    """A model file's content without what is there for other commands."""
+    if others := [key for key in content if key in RESERVED and key not in schema.model_fields]:
+        warn(f"This command passed over what the model file holds for others: {', '.join(others)}.")
+    return {key: value for key, value in content.items() if key not in others}
 
 
 def _read(source: Any) -> dict[str, Any]:

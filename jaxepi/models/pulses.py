@@ -1,7 +1,7 @@
 """The longest interval between pulses that eliminates an infection."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 from typing import Any
 
@@ -12,14 +12,16 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from jaxepi.compartments import Model, Routine, Solver
+from jaxepi.compartments.files import ModelFile
 from jaxepi.compartments.groups import age_range, check_age_range
+from jaxepi.compartments.interventions import AS_FRACTION
 from jaxepi.compartments.long_run import SHORTEST_PERIOD
 from jaxepi.compartments.quantities import YEAR, require_within
 from jaxepi.core.errors import InputError
 from jaxepi.core.parallel import map_tasks
 from jaxepi.core.result import Result
 from jaxepi.core.run import analysis, distrust
-from jaxepi.models.loading import ModelSource, Setup, load
+from jaxepi.models.loading import File, ModelSource, Setup, read_setup
 from jaxepi.models.measles_by_age import describe_equilibrium
 from jaxepi.models.schedules import SCHEDULE_SOLVER, Schedule
 
@@ -67,11 +69,22 @@ def _search(model: Model, schedule: Schedule, tolerance: float, solver: Solver) 
 
 
 def pulsed_setup(
-    model: ModelSource, settings: Mapping[str, Any] | None, coverage: float, ages: Any
-) -> tuple[Setup, Any]:
-    """A model that pulses can be added to, and their ages: 1 to 7 by default if it has any, or else all."""
-    require_within(coverage, "The coverage", 0, 1, ", as a fraction: 0.85 for 85%")
-    setup = load(model, settings)
+    model: ModelSource,
+    settings: Mapping[str, Any] | None,
+    coverage: float,
+    ages: Any,
+    schema: type[File] = ModelFile,
+    idle: Collection[str] = ("days", "save_every"),
+) -> tuple[Setup[File], Any]:
+    """A model that pulses can be added to, and their ages: 1 to 7 by default if it has any, or else all.
+
+    A model file may hold the `idle` keys for other commands, but `settings` may not.
+    """
+    require_within(coverage, "The coverage", 0, 1, AS_FRACTION)
+    for key in idle:
+        if key in (settings or {}):
+            raise InputError(f"'{key}' has no effect on this command. Leave it out.")
+    setup = read_setup(model, settings, schema)
     built = setup.model
     births = built.births is not None and np.all(built.parameters.get("birth_rate", 1))
     if not ({"S", "R"} <= set(built.compartments) and built.infections and births):
@@ -104,10 +117,10 @@ def ages_in_words(ages: Any) -> str:
 
 @analysis("pulse interval")
 def pulse_interval(
+    model: ModelSource = "measles",
+    *,
     coverage: float = 0.85,
     ages: str | tuple[float, float] | None = None,
-    *,
-    model: ModelSource = "measles",
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str | None = None,
@@ -115,16 +128,14 @@ def pulse_interval(
     """The longest interval between vaccination pulses under which a rare infection dies out.
 
     Args:
+        model: Any model with S, R and births. Its routine vaccination stays in force.
         coverage: The share of those ages that each pulse reaches.
         ages: By default "1-7", from the first birthday to the eighth, or everyone in a model without ages.
-        model: Any model with S, R and births. Its routine vaccination stays in force.
         seed: Recorded, but unused: the search is deterministic.
 
     The value `longest_interval` is in years. It is None if no interval eliminates, or if any does;
     `eliminates` says which. The table `safe_intervals` repeats the search at other coverages.
     """
-    for key in {"days", "save_every"} & set(settings or {}):
-        raise InputError(f"The longest interval is for all time, so '{key}' has no effect. Leave it out.")
     setup, ages = pulsed_setup(model, settings, coverage, ages)
     built, solver = setup.model, schedule_solver(setup)
 

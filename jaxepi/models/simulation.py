@@ -27,7 +27,7 @@ from jaxepi.compartments.quantities import YEAR
 from jaxepi.core.errors import InputError
 from jaxepi.core.result import Result, format_number
 from jaxepi.core.run import analysis, distrust, warn
-from jaxepi.models.loading import ModelSource, Setup, load
+from jaxepi.models.loading import ModelSource, Setup, read_setup
 from jaxepi.models.measles_by_age import describe_equilibrium
 from jaxepi.models.outbreaks import infections_until, peaks, people_in, warn_of_troughs
 
@@ -57,7 +57,7 @@ def simulate(
     `peak_prevalence` (the largest share infectious), `peak_time` (its day) and `R0`. The tables are `totals`
     by day, `series` by day and group, `epidemics` and `interventions`.
     """
-    setup = load(model, settings)
+    setup = read_setup(model, settings)
     built = setup.model
     values, tables = describe_equilibrium(built)
     days, shown = _days(setup)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxepi import InputError
-from jaxepi.calibration import read_likelihood
+from jaxepi.calibration import load_likelihood
 from tests.checks import assert_gradient_matches_differences
 
 DAYS, RATES, PEOPLE = np.array([2.0, 5.0, 6.5, 12.0, 20.0]), np.array([0.1, 0.3]), np.array([600, 400])
@@ -42,7 +42,7 @@ def likelihood(decay):
         solver={"rtol": 1e-9},
     )
     with pytest.warns(UserWarning, match="uneven dates"):
-        return read_likelihood(model, DATA)
+        return load_likelihood(model, DATA)
 
 
 @pytest.fixture(scope="module")
@@ -107,4 +107,4 @@ LOG_NORMAL = {"distribution": "log_normal", "loc": 0, "scale": 1}
 )
 def test_a_faulty_model_file_gets_an_error_that_names_the_cause(decay, observation, settings, message):
     with pytest.raises(InputError, match=message):
-        read_likelihood(decay(observation), pd.DataFrame({"time": [1, 2], "count": 5}), settings=settings)
+        load_likelihood(decay(observation), pd.DataFrame({"time": [1, 2], "count": 5}), settings=settings)

@@ -1,15 +1,22 @@
+import pandas as pd
 import pytest
 
-from jaxepi import InputError, models
+from jaxepi import InputError, calibration, models
 from jaxepi.calibration.files import CalibrationFile
-from jaxepi.compartments.files import ModelFile
-from jaxepi.models.loading import CALIBRATION_ONLY
+from jaxepi.calibration.pulses import PolicyFile
+from jaxepi.compartments.files import RESERVED, ModelFile
 
 
-def test_other_commands_pass_over_exactly_what_a_calibration_adds():
-    assert CalibrationFile.model_fields.keys() - ModelFile.model_fields.keys() == CALIBRATION_ONLY
-    file = {"model": "sir", "parameters": {"infection_rate": 0.7}, "priors": {}, "observations": []}
-    with pytest.warns(UserWarning, match="Only calibrate reads priors, observations"):
-        assert models.load(file).model.parameters["infection_rate"] == 0.7
-    with pytest.raises(InputError, match="Unknown setting"), pytest.warns(UserWarning):
-        models.load(file | {"prior": {}})
+def test_the_format_reserves_exactly_what_the_analyses_add():
+    assert {*CalibrationFile.model_fields, *PolicyFile.model_fields} - {*ModelFile.model_fields} == RESERVED
+
+
+def test_a_command_passes_over_the_sections_of_others_but_not_a_slip_or_an_option(decay):
+    file = decay({"compartment": "ill"}, parameters={"rate": 0.7}, policy={"years": 5})
+    with pytest.warns(UserWarning, match="for others: priors, observations, policy"):
+        assert models.load_model(file).parameters["rate"] == 0.7
+    with pytest.warns(UserWarning, match="for others: policy"):
+        calibration.load_likelihood(file, pd.DataFrame({"time": [1, 2], "count": 5}))
+    for slip, settings in (({"prior": {}}, {}), ({}, {"priors.rate": 1})):
+        with pytest.raises(InputError, match="Unknown setting"), pytest.warns(UserWarning):
+            models.load_model(file | slip, settings=settings)

@@ -4,25 +4,26 @@ import pytest
 from jaxepi import InputError, models
 from jaxepi.compartments import solve
 from jaxepi.compartments.checks import evaluated_interventions
+from jaxepi.models.loading import read_setup
 
 
 def test_a_bare_name_sets_a_parameter_an_initial_value_a_shape_or_the_length():
-    setup = models.load("awareness", {"infection_rate": "2 / 5", "levels": 100, "days": 200, "parameters.decay": 0.5})
+    setup = read_setup("awareness", {"infection_rate": "2 / 5", "levels": 100, "days": 200, "parameters.decay": 0.5})
     assert (setup.days, len(setup.model.groups)) == (200, 101)
     assert [setup.model.parameters[name] for name in ("infection_rate", "decay")] == [0.4, 0.5]
-    assert models.load("sir", {"population": 500, "I": 3}).model.value("S") == 497
+    assert models.load_model("sir", settings={"population": 500, "I": 3}).value("S") == 497
 
 
 def test_the_saved_settings_give_the_same_model():
-    first = models.load("seir", {"I": 3, "start": "2020-03-01", "pulses": [{"time": "2020-03-11", "coverage": 0.5}]})
-    second = models.load(first.settings())
+    first = read_setup("seir", {"I": 3, "start": "2020-03-01", "pulses": [{"time": "2020-03-11", "coverage": 0.5}]})
+    second = read_setup(first.settings())
     assert second.settings() == first.settings()
     assert evaluated_interventions(second.model)[0].time == 10
 
 
 def test_a_repeating_pulse_lasts_until_the_end():
     pulses = [{"time": 10, "every": "gap", "coverage": 0.5}]
-    setup = models.load({"model": "sir", "days": 100, "parameters": {"gap": 30}, "pulses": pulses})
+    setup = read_setup({"model": "sir", "days": 100, "parameters": {"gap": 30}, "pulses": pulses})
     assert evaluated_interventions(setup.model)[0].times().tolist() == [10, 40, 70, 100]
 
 
@@ -35,7 +36,7 @@ def test_births_come_from_a_table_beside_the_model_file(tmp_path, start, times):
     (tmp_path / "model.toml").write_text(
         f'model = "sir"\n{start}\n[inputs.born]\nfile = "births.csv"\n[births]\nrate = "born / 14"'
     )
-    model = models.load(tmp_path / "model.toml").model
+    model = models.load_model(tmp_path / "model.toml")
     assert "birth_rate" not in model.parameters
     np.testing.assert_allclose(solve(model, [100.0], flows=["births"]).cumulative("births"), 73 + 2 * 27)
 
@@ -72,4 +73,4 @@ def test_births_come_from_a_table_beside_the_model_file(tmp_path, start, times):
 )
 def test_a_slip_in_a_file_or_a_setting_is_refused(source, settings, message):
     with pytest.raises(InputError, match=message):
-        models.load(source, settings)
+        models.load_model(source, settings=settings)

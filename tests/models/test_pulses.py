@@ -51,7 +51,7 @@ def test_the_simple_models_longest_interval_is_that_of_the_closed_form():
         return 1 - 0.6 * (1 - kept) / (years / 75 * (1 - 0.4 * kept)) - (0.2 + turnover) / 2
 
     settings = {"birth_rate": turnover, "death_rate": turnover, "infection_rate": 2}
-    found = models.pulse_interval(0.6, model="sir", settings=settings).values["longest_interval"]
+    found = models.pulse_interval("sir", coverage=0.6, settings=settings).values["longest_interval"]
     assert found == pytest.approx(brentq(excess, 1, 50), rel=2e-3)
 
 

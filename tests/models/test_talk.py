@@ -37,7 +37,7 @@ def test_the_gradient_of_the_final_size_meets_the_reference():
 
 
 def test_more_levels_change_nothing():
-    assert final_size(models.load("awareness", {"levels": 200}).model) == pytest.approx(0.394967, abs=1e-6)
+    assert final_size(models.load_model("awareness", settings={"levels": 200})) == pytest.approx(0.394967, abs=1e-6)
 
 
 def test_the_equations_are_those_of_the_table_of_events():
