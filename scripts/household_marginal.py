@@ -14,7 +14,8 @@ from numpyro.infer import NUTS
 
 from benchmarks.household import DATA, MODEL
 from jaxepi import household
-from jaxepi.core.mcmc import Sampling, run_chains, summarise
+from jaxepi.core.chains import run_chains
+from jaxepi.core.mcmc import Sampling, summarise
 from jaxepi.household.parameters import by_name, from_names
 
 

@@ -6,13 +6,9 @@ import numpy as np
 
 from jaxepi.compartments import Model
 from jaxepi.core.errors import InputError
+from jaxepi.core.mcmc import evenly
 from jaxepi.core.result import Result
 from jaxepi.core.run import warn
-
-
-def evenly(total: int, count: int) -> np.ndarray:
-    """At most `count` positions, spread evenly over `total` draws."""
-    return np.linspace(0, total - 1, min(count, total)).astype(int)
 
 
 def posterior_draws(result: Result, model: Model, count: int = 100) -> dict[str, np.ndarray]:
@@ -27,7 +23,8 @@ def posterior_draws(result: Result, model: Model, count: int = 100) -> dict[str,
     if not result.trusted:
         warn(f"The draws come from a fit that is not to be trusted: {result.problems[0]}")
     labels = list(result.tables["parameters"]["parameter"])
-    chosen = evenly(result.posterior[labels[0]].size, int(count))
+    total = result.posterior[labels[0]].size
+    chosen = evenly(total, min(int(count), total))
     draws = {}
     for name, prior in result.settings["priors"].items():
         if name not in (*model.parameters, *model.compartments):

@@ -17,6 +17,7 @@ from jaxepi.compartments.problem import Solver
 from jaxepi.compartments.quantities import known, quantity
 from jaxepi.compartments.solution import DEFAULT_SOLVER, Solution, solve
 from jaxepi.core.errors import InputError
+from jaxepi.core.parallel import devices_in_use
 
 _AXIS = "scenario"
 
@@ -45,10 +46,7 @@ def solve_batch(
     for extreme in (np.min, np.max):  # Within the batch every value is traced, and so escapes the checks.
         rows = {name: x[0] if known(x) is None else extreme(np.asarray(x), axis=0) for name, x in values.items()}
         check_run(model.with_values(rows), quantity(times), start)
-    if devices is None:
-        default = jax.config.jax_default_device  # pyright: ignore
-        devices = jax.local_devices(backend=getattr(default, "platform", default))
-    mesh = Mesh(np.array(devices[:count]), (_AXIS,))
+    mesh = Mesh(np.array((devices or devices_in_use())[:count]), (_AXIS,))
     flows = None if flows is None else names(flows)
     return _solve_batch(model, values, quantity(times), quantity(start), flows, by_group, solver, mesh)
 

@@ -1,12 +1,9 @@
 """A solver's loop as one JAX operation, which each kind of device runs in the way that suits it.
 
-On a CPU, XLA dispatches each small operation of a loop separately, which for an epidemic model costs several
-times more than the arithmetic. It can emit a whole call as one piece of machine code instead, but does so
-unasked only for tiny loops, so we ask. Under `vmap` a CPU takes the members of the batch in turn: in lockstep
+A CPU runs it as one piece of machine code. Under `vmap` it takes the members of the batch in turn: in lockstep
 each would wait for the slowest, and copy its whole output at every step. Other devices go in lockstep.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,25 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxepi.core.errors import InputError
-
-# The request is an attribute that XLA does not promise to keep, so it is made only where it has been tested.
-_TESTED_JAX = ((0, 10),)
-
-# One kernel cannot hold a call to a library. XLA leaves these to one, and so too products of two matrices and
-# reductions of this many numbers.
-_LARGEST_REDUCTION = 4095
-_PLAIN = frozenset(
-    """abs add add_any and broadcast_in_dim ceil clamp concatenate cond convert_element_type copy cos
-    custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1 floor ge gt integer_pow iota is_finite
-    jit le log log1p logistic lt max min mul ne neg nondifferentiable not or pad pow rem reshape rev round
-    rsqrt scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose
-    unstack while""".split()  # noqa: SIM905
-)
+from jaxepi.core.machine_code import fits, in_one_piece
 
 
 class _Batch(NamedTuple):
@@ -146,44 +129,10 @@ def _in_lockstep(*operands: Any, program: ClosedJaxpr, batches: Any, transpose: 
 
 def _in_turn(*operands: Any, program: ClosedJaxpr, batches: Any, transpose: Any) -> Any:
     if not batches:
-        return _as_machine_code(program, *operands)
+        return in_one_piece(program, *operands) if fits(program) else jaxpr_as_fun(program)(*operands)
     rest = partial(_in_turn, program=program, batches=batches[1:], transpose=transpose)
     mapped = {i: operand for i, operand in enumerate(operands) if batches[0].mapped[i]}
     return lax.map(lambda member: rest(*(member.get(i, x) for i, x in enumerate(operands))), mapped)
-
-
-def _as_machine_code(program: ClosedJaxpr, *operands: Any) -> Any:
-    if jax.__version_info__[:2] not in _TESTED_JAX or not _fits(program.jaxpr):
-        return jaxpr_as_fun(program)(*operands)
-
-    @jax.jit
-    def solver_loop(*operands: Any) -> Any:
-        # XLA aborts on a kernel that ignores an operand, so each is read into a result that is kept.
-        corners = [operand.ravel()[0].astype(float) for operand in operands if operand.size]
-        return jaxpr_as_fun(program)(*operands), sum(corners, jnp.zeros(()))
-
-    # The barrier stops XLA from moving a constant operand inside, which would leave its place unread.
-    results, checksum = solver_loop(*lax.optimization_barrier(operands))
-    checksum = set_xla_metadata(checksum, xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier((results, checksum))[0]
-
-
-def _fits(program: Jaxpr) -> bool:
-    return all(
-        _is_plain(operation) and all(map(_fits, jaxprs_in_params(operation.params))) for operation in program.eqns
-    )
-
-
-def _is_plain(operation: JaxprEqn) -> bool:
-    name = operation.primitive.name
-    shapes = [getattr(operand.aval, "shape", ()) for operand in operation.invars]
-    if name == "dot_general":
-        small, large = sorted(shapes, key=len)
-        is_sum = len(large) < 2 or 1 in large
-        return len(small) <= 1 and len(large) <= 2 and not (is_sum and math.prod(large) > _LARGEST_REDUCTION)
-    if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"):
-        return math.prod(shapes[0]) <= _LARGEST_REDUCTION
-    return name in _PLAIN
 
 
 _kernel.def_impl(_in_lockstep)

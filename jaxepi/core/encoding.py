@@ -61,5 +61,7 @@ def _likeliest(lines: bytes) -> str:
     from charset_normalizer import from_bytes
 
     words = b" ".join(dict.fromkeys(re.findall(rb"[\x80-\xff][\x40-\xff ]*", lines)))
-    best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
+    ranked = from_bytes(words, cp_isolation=_CODE_PAGES)
+    # Nearly any pair of bytes is valid Korean, but Korean is seldom written with Chinese characters.
+    likely = (m for m in ranked if m.encoding != "cp949" or not re.search("[\u4e00-\u9fff\uf900-\ufaff]", str(m)))
+    return next((match.encoding for match in likely), "cp1252")

@@ -14,7 +14,7 @@ import jax
 
 from jaxepi import __version__
 from jaxepi.core.errors import InputError
-from jaxepi.core.run import Record, distrust, recording, warn
+from jaxepi.core.run import Record, recording
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -27,6 +27,13 @@ _bar_shown = threading.Lock()
 def available_cores() -> int:
     """The cores that this process may use, which under a batch scheduler is fewer than the machine has."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def devices_in_use() -> list[Any]:
+    """All this machine's devices of the default kind, unless the caller has chosen one of several."""
+    default = jax.config.jax_default_device  # pyright: ignore
+    devices = jax.local_devices(backend=getattr(default, "platform", default))
+    return devices if getattr(default, "id", devices[0].id) == devices[0].id else [default]
 
 
 @contextmanager
@@ -117,8 +124,7 @@ def _gather(
         for future in futures:
             outcome, record = future.result()
             outcomes.append(outcome)
-            for message in record.warnings:
-                (distrust if message in record.problems else warn)(message)
+            record.pass_on()
             # A piece may have been computed earlier, or by another machine's clock.
             record.compile_spans = [(a, b) for a, b in record.compile_spans if start <= a <= b <= time.time()]
             with recording() as here:

@@ -4,8 +4,6 @@ import math
 from typing import Any, Literal, Self
 
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 from jaxtyping import Array
 from pydantic import model_validator
 
@@ -107,8 +105,10 @@ PriorArrays = dict[str, dict[str, Any]]
 """`{family: {name: number}}`: a pytree whose structure holds the family."""
 
 
-def to_distribution(prior: PriorArrays) -> dist.Distribution:
+def to_distribution(prior: PriorArrays) -> Any:
     """The NumPyro distribution of a prior."""
+    import numpyro.distributions as dist  # Slow to import, and a closed form needs none of it.
+
     ((family, numbers),) = prior.items()
     build: Any = {
         "uniform": dist.Uniform,
@@ -128,6 +128,8 @@ def to_distribution(prior: PriorArrays) -> dist.Distribution:
 
 def sample_prior(name: str, prior: PriorArrays) -> Array:
     """Within a NumPyro model: a sample site, or just the number if the parameter is fixed."""
+    import numpyro
+
     if "fixed" in prior:
         return prior["fixed"]["value"]
     return numpyro.sample(name, to_distribution(prior))  # pyright: ignore[reportReturnType]

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxepi.household.conditional import in_order
 from jaxepi.household.guide import Guide, in_bins
 from jaxepi.household.latent import Latent, propose, take
-from jaxepi.household.likelihood import Exposure, exposure_of, sum_by, transmission_log_likelihood
+from jaxepi.household.likelihood import exposure_of, log_likelihood_by_person, sum_by
 from jaxepi.household.parameters import Rates
 from jaxepi.household.study import Study
 
@@ -20,10 +22,15 @@ class Position(NamedTuple):
     log_target: Float[Array, " household"]
 
 
-def log_target(rates: Rates, exposure: Exposure, latent: Latent, study: Study) -> Float[Array, " household"]:
-    """The log density of an account over that with which `propose` draws it. The delay densities cancel."""
-    value = transmission_log_likelihood(rates, exposure, latent, study)
-    return value + sum_by(latent.log_weight, study.household, study.households) if study.has_gaps else value
+def log_target(latent: Latent, bins: Array, guide: Guide, rates: Rates, study: Study) -> Float[Array, " household"]:
+    """The log density of an account over that with which it is proposed, less what no account can change.
+
+    The delay densities cancel.
+    """
+    study = eqx.tree_at(lambda study: study.other_pairs, in_order(study, latent), study.moving_pairs)
+    each = log_likelihood_by_person(rates, exposure_of(rates.profile, latent, study), latent, study)
+    each += jnp.pad(in_bins(guide.log_weight, bins), (0, len(each) - study.slots))
+    return sum_by(each + latent.log_weight if study.has_gaps else each, study.household, study.households)
 
 
 def sweep(
@@ -46,19 +53,13 @@ def sweep(
     bins, quantiles = guide.draw(for_proposals[0])
     new = propose(study, jnp.arange(slots), for_proposals.at[0].set(quantiles))
 
-    def replaced(where: Array) -> Latent:
+    def replaced(where: Array) -> tuple[Latent, Array]:
         fields = {}
         for name in Latent._fields if study.has_gaps else ("time", "infectious_from"):
             old = getattr(latent, name)
-            fields[name] = old.at[:slots].set(jnp.where(where, getattr(new, name), old[:slots]))
-        return latent._replace(**fields)
+            fields[name] = jnp.concatenate([jnp.where(where, getattr(new, name), old[:slots]), old[slots:]])
+        return latent._replace(**fields), jnp.where(where, bins, position.bins)
 
-    candidate = replaced(chosen)
-    proposed = log_target(rates, exposure_of(rates.profile, candidate, study), candidate, study)
-    guided = jnp.where(chosen, in_bins(guide.log_weight, bins) - in_bins(guide.log_weight, position.bins), 0)
-    log_ratio = proposed - position.log_target + sum_by(guided, household, study.households)
-    accepted = for_acceptance < jnp.exp(log_ratio)
-    moved = chosen & take(accepted, household)
-    return Position(
-        replaced(moved), jnp.where(moved, bins, position.bins), jnp.where(accepted, proposed, position.log_target)
-    )
+    proposed = log_target(*replaced(chosen), guide, rates, study)
+    accepted = for_acceptance < jnp.exp(proposed - position.log_target)
+    return Position(*replaced(chosen & take(accepted, household)), jnp.where(accepted, proposed, position.log_target))

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.core.result import Result
-from jaxepi.core.run import analysis, recording
+from jaxepi.core.run import analysis
 from jaxepi.core.settings import load_settings
 from jaxepi.household.final_sizes import final_size_probabilities
 from jaxepi.household.fitting import fit
 from jaxepi.household.settings import HouseholdSettings
-from jaxepi.household.simulation import simulate, simulate_study
+from jaxepi.household.simulation import Simulated, simulate_study
 
 _MODEL = """\
 # Transmission within households. people.csv is simulated, with the true values under [simulation.truth].
@@ -64,11 +64,15 @@ only_with_a_case = false     # true if households were found through a case
 """
 
 
+def _simulated(seed: int, settings: Mapping[str, Any] | None = None) -> Simulated:
+    chosen = load_settings(HouseholdSettings, tomllib.loads(_MODEL), settings)
+    people, truth = simulate_study(np.random.default_rng(seed), chosen)
+    # Someone infected late is followed until they fall ill, so that the file raises no doubts.
+    return Simulated(people.assign(followup_end=np.fmax(people["followup_end"], people["onset"])), truth)
+
+
 def _household(seed: int) -> dict[str, pd.DataFrame | str]:
-    return {
-        "people.csv": simulate(model=tomllib.loads(_MODEL), seed=seed).tables["people"],
-        "model.toml": _MODEL,
-    }
+    return {"people.csv": _simulated(seed).people, "model.toml": _MODEL}
 
 
 def _final_size(seed: int) -> dict[str, pd.DataFrame | str]:
@@ -88,12 +92,8 @@ EXAMPLES: dict[str, Callable[[int], dict[str, pd.DataFrame | str]]] = {
 @analysis("demo")
 def demo(*, settings: Mapping[str, Any] | None = None, seed: int = 0, device: str | None = None) -> Result:
     """Simulate a household study, fit it, and set the estimates beside the truth."""
-    model = tomllib.loads(_MODEL)
-    people, truth = simulate_study(np.random.default_rng(seed), load_settings(HouseholdSettings, model, settings))
-    with recording():
-        result = fit(people, model, settings=settings, seed=seed, device=device)
-    # A real study's late onsets deserve a look. These are the simulator's.
-    result.warnings = [warning for warning in result.warnings if not warning.startswith("Onset is after")]
+    people, truth = _simulated(seed, settings)
+    result = fit(people, tomllib.loads(_MODEL), settings=settings, seed=seed, device=device)
     rows = [
         (name, truth[name], e.estimate, e.lower, e.upper, name) for name, e in result.estimates.items() if name in truth
     ]

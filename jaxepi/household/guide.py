@@ -33,7 +33,7 @@ class Guide(NamedTuple):
     def from_visits(cls, visits: Array) -> "Guide":
         seen = visits + _PRIOR_VISITS * _WIDTHS
         chance = (1 - _UNGUIDED_SHARE) * seen / seen.sum(axis=0) + _UNGUIDED_SHARE * _UNGUIDED
-        return cls(visits, chance, jnp.tri(len(_WIDTHS), k=-1) @ chance, jnp.log(_WIDTHS / chance))
+        return cls(visits, chance, jnp.cumsum(chance, axis=0) - chance, jnp.log(_WIDTHS / chance))
 
     @classmethod
     def untrained(cls, slots: int) -> "Guide":

@@ -86,6 +86,19 @@ def tune(tuning: Tuning, step: Step, iteration: Array, warmup: int) -> Tuning:
 
     shrinkage = gain * dimension / 2
     shrunk = (precision + shrinkage * jnp.diag(jnp.diag(precision))) / (1 + shrinkage)
-    root = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(shrunk), jnp.eye(dimension), lower=True).T
     step_size = tuning.step_size * jnp.exp(6 * gain * (step.acceptance - _TARGET_ACCEPTANCE))
-    return Tuning(step_size, precision, root)
+    return Tuning(step_size, precision, _inverse_root(shrunk))
+
+
+def _inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The transposed inverse of the Cholesky factor, by elimination.
+
+    `jnp.linalg` would call LAPACK, and the sampler could then not be compiled as one piece of machine code.
+    """
+    axes = jnp.arange(len(matrix))
+
+    def eliminate(axis: Array, rows: Array) -> Array:
+        row = rows[axis] / jnp.sqrt(rows[axis, axis])
+        return (rows - jnp.outer(jnp.where(axes > axis, row[: len(axes)], 0), row)).at[axis].set(row)
+
+    return jax.lax.fori_loop(0, len(axes), eliminate, jnp.hstack([matrix, jnp.eye(len(axes))]))[:, len(axes) :].T

@@ -3,7 +3,6 @@
 Pairs of housemates are held in flat lists, so a large household costs its own pairs and pads no other.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,9 +14,6 @@ from jaxepi.household.latent import NEVER, Latent, account, propose_everyone, ta
 from jaxepi.household.parameters import Parameters, Rates, rates_of
 from jaxepi.household.records import Outcome
 from jaxepi.household.study import Pairs, Study
-
-# Above this many infectivity classes, sums by class are larger than the lists of pairs.
-_MOST_CLASSES_TO_SUM = 12
 
 
 def log_likelihood(
@@ -107,6 +103,12 @@ def transmission_log_likelihood(
     Nobody is infectious when the first case is infected, so their hazard is the community's. Counting every
     case and taking that hazard off once conditions on the first without having to know who it is.
     """
+    each = log_likelihood_by_person(rates, exposure, latent, study)
+    return sum_by(each, study.household, study.households) - jnp.log(rates.community)
+
+
+def log_likelihood_by_person(rates: Rates, exposure: Exposure, latent: Latent, study: Study) -> Float[Array, " person"]:
+    """The log density of each person's infection, or the log chance of their escape."""
     susceptibility = take(rates.susceptibility, latent.susceptibility_class)
     infectivity = take(rates.infectivity, latent.infectivity_class)
     people, slots = len(study.household), study.slots
@@ -116,45 +118,4 @@ def transmission_log_likelihood(
         sum_by(take(infectivity, pairs.source) * share, pairs.target, people)
         for pairs, share in ((study.slot_pairs, exposure.to_slots), (study.other_pairs, exposure.to_others))
     )
-    each = jnp.pad(log_hazard, (0, people - slots)) - rates.community * exposure.days_at_risk - susceptibility * dose
-    return sum_by(each, study.household, study.households) - jnp.log(rates.community)
-
-
-def given_latent(
-    latent: Latent, study: Study, *, profile_is_fixed: bool
-) -> tuple[Callable[[Rates], Array], Callable[[Rates], Exposure]]:
-    """The total log likelihood and the exposure as functions of the rates, with the rest worked out once."""
-    if not profile_is_fixed:
-
-        def exposure_at(rates: Rates) -> Exposure:
-            return exposure_of(rates.profile, latent, study)
-
-        return lambda rates: transmission_log_likelihood(rates, exposure_at(rates), latent, study).sum(), exposure_at
-
-    exposure = exposure_of(study.history.profile, latent, study)
-    if 2 * len(study.infectivity_design) > _MOST_CLASSES_TO_SUM:
-        return lambda rates: transmission_log_likelihood(rates, exposure, latent, study).sum(), lambda _: exposure
-    return _summed_by_class(exposure, latent, study), lambda _: exposure
-
-
-def _summed_by_class(exposure: Exposure, latent: Latent, study: Study) -> Callable[[Rates], Array]:
-    exposed_classes, infecting_classes = len(study.log_relative_size), 2 * len(study.infectivity_design)
-
-    def table(values: Array, pairs: Pairs, column: Array, columns: int) -> Array:
-        cell = take(latent.infectivity_class, pairs.source) * columns + column
-        return sum_by(values, cell, infecting_classes * columns).reshape(infecting_classes, columns)
-
-    density = table(exposure.density, study.slot_pairs, study.slot_pairs.target, study.slots)
-    dose = sum(
-        table(share, pairs, take(latent.susceptibility_class, pairs.target), exposed_classes)
-        for pairs, share in ((study.slot_pairs, exposure.to_slots), (study.other_pairs, exposure.to_others))
-    )
-    days, infected = exposure.days_at_risk.sum(), latent.infected[: study.slots]
-
-    def total(rates: Rates) -> Array:
-        susceptibility = take(rates.susceptibility, latent.susceptibility_class[: study.slots])
-        hazard = rates.community + susceptibility * (rates.infectivity @ density)
-        escape = rates.community * days + rates.infectivity @ dose @ rates.susceptibility
-        return jnp.where(infected, jnp.log(hazard), 0).sum() - study.households * jnp.log(rates.community) - escape
-
-    return total
+    return jnp.pad(log_hazard, (0, people - slots)) - rates.community * exposure.days_at_risk - susceptibility * dose

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi.core.errors import InputError
@@ -49,6 +48,8 @@ def _loss(position: Array, args: tuple[Study, Nodes]) -> Array:
 
 @jax.jit
 def _climb(position: Array, study: Study, nodes: Nodes) -> tuple[Array, Array]:
+    import optimistix as optx  # Slow to import, and the usual fit has no use for it.
+
     solution = optx.minimise(_loss, optx.BFGS(1e-6, 1e-6), position, (study, nodes), max_steps=500, throw=False)
     return solution.value, solution.result == optx.RESULTS.successful
 

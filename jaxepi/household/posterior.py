@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import arviz_stats.base  # noqa: F401  Loaded with the other libraries, so that a fit's timing is of computing alone.
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxepi.core.mcmc import check_convergence, run_chains, summarise
+from jaxepi.core.chains import run_chains
+from jaxepi.core.mcmc import check_convergence, evenly, summarise
 from jaxepi.core.result import NORMAL_QUANTILE, Estimate
 from jaxepi.core.run import warn
 from jaxepi.household.covariates import Covariates
@@ -32,7 +32,7 @@ class Posterior(NamedTuple):
 
     def spaced(self, count: int, study: Study) -> Parameters:
         """`count` draws at even spacing through the chains, along a leading axis."""
-        chosen = np.linspace(0, self.diverging.size - 1, count).round().astype(int)
+        chosen = evenly(self.diverging.size, count)
         return from_names({name: values.ravel()[chosen] for name, values in self.draws.items()}, study)
 
 

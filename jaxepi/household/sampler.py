@@ -20,10 +20,11 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from jaxepi.core.errors import InputError
 from jaxepi.household.augmentation import Position, log_target, sweep
+from jaxepi.household.conditional import given_latent
 from jaxepi.household.guide import Guide, bins_of
 from jaxepi.household.hamiltonian import Tuning, first_tuning, hamiltonian_step, tune
 from jaxepi.household.latent import Latent, propose, take, uniforms_needed
-from jaxepi.household.likelihood import Exposure, first_infection, given_latent, pair_pressure, sum_by
+from jaxepi.household.likelihood import exposure_of, first_infection, pair_pressure, sum_by
 from jaxepi.household.parameters import SIDES, Parameters, Rates, covariate_scale, default_priors, rates_of
 from jaxepi.household.study import Study
 
@@ -65,7 +66,7 @@ class Sampler(MCMCKernel):
     sample_field = "z"  # pyright: ignore
     default_fields = ("z", "diverging")  # pyright: ignore
 
-    def __init__(self, priors: Priors = default_priors, *, sweeps: int = 3, leapfrog_steps: int = 4) -> None:
+    def __init__(self, priors: Priors = default_priors, *, sweeps: int = 3, leapfrog_steps: int = 5) -> None:
         self._priors, self._sweeps, self._leapfrog_steps = priors, sweeps, leapfrog_steps
 
     def init(self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> State:
@@ -133,7 +134,7 @@ class Sampler(MCMCKernel):
             (self._sweeps, uniforms_needed(study), study.slots),
             (self._sweeps, study.households),
         )
-        log_likelihood, exposure_at = given_latent(state.latent, study, profile_is_fixed=self._profile_is_fixed)
+        log_likelihood = given_latent(state.latent, study, profile_is_fixed=self._profile_is_fixed)
 
         def model() -> None:
             numpyro.factor("_households", log_likelihood(rates_of(self._priors(study), study)))
@@ -143,7 +144,6 @@ class Sampler(MCMCKernel):
 
         step = hamiltonian_step(for_parameters, state.z, energy, state.tuning, self._leapfrog_steps)
         rates = rates_of(self._parameters(step.position, study)[0], study)
-        exposure = exposure_at(rates)
 
         def learn() -> tuple[Tuning, Guide]:
             # The first visits are those of a chain that is still on its way.
@@ -153,7 +153,7 @@ class Sampler(MCMCKernel):
         tuning, guide = jax.lax.cond(state.i < self._warmup, learn, lambda: (state.tuning, state.guide))
         sources = jax.lax.cond(
             (state.i >= self._warmup) & (state.i % _SOURCES_EVERY == 0),
-            lambda: _add_sources(state.sources, rates, exposure, state.latent, study),
+            lambda: _add_sources(state.sources, rates, state.latent, study),
             lambda: state.sources,
         )
         # Moving more people at once is accepted less often, above all where the guide cannot foresee what fits.
@@ -163,7 +163,7 @@ class Sampler(MCMCKernel):
             uniforms, turn = (for_proposals[number], for_acceptance[number]), state.i * self._sweeps + number
             return sweep(*uniforms, position, guide, rates, study, turn=turn, at_once=at_once)
 
-        start = Position(state.latent, state.bins, log_target(rates, exposure, state.latent, study))
+        start = Position(state.latent, state.bins, log_target(state.latent, state.bins, guide, rates, study))
         latent, bins, _ = jax.lax.fori_loop(0, self._sweeps, update, start)
         return State(state.i + 1, step.position, latent, bins, tuning, guide, sources, step.diverging, rng_key)
 
@@ -192,8 +192,8 @@ def _uniforms(key: PRNGKeyArray, *shapes: tuple[int, ...]) -> tuple[PRNGKeyArray
     return next_key, [part.reshape(shape) for part, shape in zip(numbers, shapes, strict=True)]
 
 
-def _add_sources(sources: Sources, rates: Rates, exposure: Exposure, latent: Latent, study: Study) -> Sources:
-    from_each = pair_pressure(rates, exposure, latent, study)
+def _add_sources(sources: Sources, rates: Rates, latent: Latent, study: Study) -> Sources:
+    from_each = pair_pressure(rates, exposure_of(rates.profile, latent, study), latent, study)
     pressure = sum_by(from_each, study.slot_pairs.target, study.slots)
     susceptibility = take(rates.susceptibility, latent.susceptibility_class[: study.slots])
     infected = latent.infected[: study.slots]

@@ -1,14 +1,14 @@
 """The household model file."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from jaxepi.core.delays import DelaySettings
 from jaxepi.core.mcmc import Sampling
 from jaxepi.core.priors import Prior
-from jaxepi.core.settings import Settings, TableSettings
+from jaxepi.core.settings import OR_ONE, Settings, TableSettings
 
 Cell = str | bool | int | float
 
@@ -95,14 +95,9 @@ class TransmissionSettings(Settings):
 
 
 class TermSettings(Settings):
-    terms: list[str] = Field(default_factory=list, max_length=100)
+    terms: Annotated[list[str], OR_ONE] = Field(default_factory=list, max_length=100)
     reference: dict[str, Cell] = Field(default_factory=dict)
     prior_sd: float = Field(default=1.0, gt=0, le=100)
-
-    @field_validator("terms", mode="before")
-    @classmethod
-    def _accept_one_formula(cls, given: Any) -> Any:
-        return [given] if isinstance(given, str) else given
 
 
 class InfectivitySettings(TermSettings):
@@ -139,7 +134,7 @@ class HouseholdSampling(Sampling):
     warmup: int = Field(default=300, ge=20, le=10_000_000)
     draws: int = Field(default=2000, ge=10, le=10_000_000)
     sweeps: int = Field(default=3, ge=1, le=1000)
-    leapfrog_steps: int = Field(default=4, ge=1, le=1000)
+    leapfrog_steps: int = Field(default=5, ge=1, le=1000)
 
 
 class MarginalSettings(Settings):

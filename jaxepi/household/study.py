@@ -89,6 +89,9 @@ class Study(eqx.Module):
     slot_count: Int[Array, " household"]
     slot_pairs: Pairs
     other_pairs: Pairs
+    # For the sampler: each two slots of a household once, and the other pairs whose source's timing is unknown.
+    couples: Pairs
+    moving_pairs: Pairs
 
     @property
     def households(self) -> int:
@@ -160,6 +163,8 @@ def _build(records: Records, covariates: Covariates, settings: HouseholdSettings
     long_incubation = np.interp(0.99, history.incubation.cells[1:, 0], history.incubation.edges)
     end, dated = people["followup_end"].to_numpy(), people["onset"].notna().to_numpy()
     contacts = case & ~people["index"].to_numpy()
+    by_onset = history.tied_to_onset & (outcome == Outcome.SYMPTOMATIC) & dated & ~people["incomplete"].to_numpy()
+    one, another = housemates(household[in_slot], np.ones(in_slot.sum(), bool))
     person_in_row = np.full(records.rows_in_table, -1)
     person_in_row[people["row"]] = np.arange(len(people))
     arrays: dict[str, Any] = {
@@ -185,8 +190,10 @@ def _build(records: Records, covariates: Covariates, settings: HouseholdSettings
         "slot_rank": np.arange(in_slot.sum()) - first_slot[household[in_slot]],
         "first_slot": first_slot,
         "slot_count": slot_count,
-        "slot_pairs": Pairs(source[to_slot], target[to_slot]),  # pyright: ignore
-        "other_pairs": Pairs(source[~to_slot], target[~to_slot]),  # pyright: ignore
+        "slot_pairs": _pairs(source, target, to_slot),
+        "other_pairs": _pairs(source, target, ~to_slot),
+        "couples": _pairs(one, another, one < another),
+        "moving_pairs": _pairs(source, target, ~to_slot & ~by_onset[source]),
     }
     return Study(
         susceptibility_names=covariates.susceptibility.names,
@@ -208,6 +215,10 @@ def housemates(household: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, 
     offset = (np.cumsum(sizes) - sizes)[household[source]] - (np.cumsum(count) - count)
     source, target = np.repeat(source, count), members[np.repeat(offset, count) + np.arange(count.sum())]
     return source[source != target], target[source != target]
+
+
+def _pairs(source: Any, target: Any, kept: np.ndarray) -> Pairs:
+    return Pairs(source[kept], target[kept])
 
 
 def _classes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

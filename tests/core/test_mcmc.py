@@ -10,8 +10,10 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import NUTS
+from scipy.signal import lfilter
 
-from jaxepi.core.mcmc import Sampling, check_convergence, run_chains, summarise
+from jaxepi.core.chains import run_chains
+from jaxepi.core.mcmc import Sampling, arviz_statistics, check_convergence, summarise
 from jaxepi.core.run import recording
 from tests.checks import compilations
 
@@ -54,6 +56,16 @@ print([means(4.0)[:, :5].tolist(), len(placed)])
     np.testing.assert_allclose(draws, means(4.0)[:, :5], rtol=1e-6)
 
 
+@pytest.mark.parametrize("memory", [-0.9, -0.3, 0, 0.5, 0.999])
+@pytest.mark.parametrize("length", [40, 2001])
+@pytest.mark.parametrize("shape", [np.positive, np.exp, np.round, lambda x: x * np.arange(1, 5)[:, None]])
+def test_effective_size_and_rhat_are_those_of_arviz(memory, length, shape):
+    draws = shape(lfilter([1], [1, -memory], np.random.default_rng(1).normal(size=(4, length))))
+    found = summarise({"x": draws})["x"]
+    assert found.rhat == pytest.approx(arviz_statistics().rhat(draws))
+    assert found.ess == pytest.approx(arviz_statistics().ess(draws))
+
+
 @pytest.mark.parametrize(
     ("draws", "diverging", "problem"),
     [
@@ -62,6 +74,8 @@ print([means(4.0)[:, :5].tolist(), len(placed)])
         (NOISE + np.arange(4)[:, None], 0, "not converged"),
         (NOISE[:1] + np.linspace(0, 3, 1000), 0, "not converged"),
         (NOISE[:1, :300], 0, "too short"),
+        (0 * NOISE + np.arange(4)[:, None], 0, "not converged"),
+        (np.where(NOISE > 3, np.nan, NOISE), 0, "not converged"),
         (0 * NOISE, 0, "never moved"),
         (NOISE, 0.05, "diverged"),
     ],

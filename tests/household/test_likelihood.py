@@ -5,8 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxepi import InputError, household
+from jaxepi.household.augmentation import log_target
+from jaxepi.household.conditional import given_latent
+from jaxepi.household.guide import Guide
 from jaxepi.household.latent import propose_everyone
-from jaxepi.household.likelihood import exposure_of, given_latent, transmission_log_likelihood
+from jaxepi.household.likelihood import exposure_of, sum_by, transmission_log_likelihood
 from jaxepi.household.parameters import rates_of
 from jaxepi.household.study import pad_alike
 from tests.checks import assert_gradient_matches_differences, assert_lowers_for_cuda, compilations
@@ -70,7 +73,9 @@ def test_it_maps_over_draws_of_the_times(study):
 
 def test_new_numbers_do_not_recompile(study):
     log_likelihood(PARAMETERS, TIMES, study)
-    other = household.load_study(PEOPLE, MODEL, settings={"natural_history.preset": "influenza"})
+    other = household.load_study(
+        PEOPLE, MODEL, settings={"natural_history": {"preset": "influenza", "tied_to": "onset"}}
+    )
     with compilations() as compiled:
         log_likelihood(PARAMETERS._replace(transmission_rate=2.0), TIMES - 1, other)
     assert compiled == []
@@ -89,9 +94,35 @@ def test_sums_by_class_and_padding_change_nothing(study):
     def both(study):
         latent, rates = propose_everyone(jax.random.key(0), study), rates_of(PARAMETERS, study)
         by_pair = transmission_log_likelihood(rates, exposure_of(rates.profile, latent, study), latent, study)
-        return by_pair.sum(), given_latent(latent, study, profile_is_fixed=True)[0](rates)
+        return by_pair.sum(), given_latent(latent, study, profile_is_fixed=True)(rates)
 
     np.testing.assert_allclose([*both(study), *both(padded)], both(study)[0], rtol=1e-12)
+
+
+@pytest.mark.parametrize("preset", ["sars-cov-2", "influenza"])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_sweeps_short_lists_of_pairs_give_the_ratios_of_the_whole_likelihood(example, preset, gaps):
+    people, model = example
+    if gaps:
+        lots = np.random.default_rng(0).random((3, len(people))) < np.where(people["index"], 0, 0.1)
+        people = people.assign(
+            vaccinated=people["vaccinated"].mask(lots[0]),
+            outcome=people["outcome"].mask(lots[1]),
+            onset=people["onset"].mask(lots[1] | lots[2]),
+        )
+    study = household.load_study(people, model, settings={"natural_history.preset": preset})
+    rates = rates_of(household.Parameters(0.01, 0.8, 0.5, (0.3, 0.6), (0.5,)), study)
+
+    @jax.jit
+    def left_out(key):
+        latent = propose_everyone(key, study)
+        whole = transmission_log_likelihood(rates, exposure_of(rates.profile, latent, study), latent, study)
+        whole += sum_by(latent.log_weight, study.household, study.households)
+        return whole - log_target(latent, np.zeros(study.slots, int), Guide.untrained(study.slots), rates, study)
+
+    assert study.has_gaps == gaps
+    for seed in (1, 2):
+        np.testing.assert_allclose(left_out(jax.random.key(seed)), left_out(jax.random.key(0)), atol=1e-10)
 
 
 def test_a_large_household_adds_only_its_own_pairs(study):

@@ -7,7 +7,8 @@ import pytest
 from numpyro.infer import MCMC
 
 from jaxepi import InputError, household
-from jaxepi.core import parallel
+from jaxepi.core import machine_code, parallel
+from jaxepi.household.hamiltonian import _inverse_root
 from tests.checks import assert_lowers_for_cuda
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -23,6 +24,29 @@ def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(example, fitt
     again, other = (household.fit(*example, settings={"sampling.draws": 50}, seed=seed) for seed in (0, 1))
     np.testing.assert_array_equal(again.posterior["transmission_rate"], fitted.posterior["transmission_rate"][:, :50])
     assert (other.posterior["transmission_rate"] != again.posterior["transmission_rate"]).all()
+
+
+def test_the_chains_are_one_piece_of_machine_code_and_draw_the_same_without_it(example, monkeypatch):
+    # With one case a household and all of them symptomatic, three of the lists of pairs are empty.
+    people = example[0].query("outcome == 'uninfected' or (index == 1 and outcome == 'symptomatic')")
+    people = people[~(people["index"].eq(1) & people.duplicated(["household", "index"]))]
+    verdicts, fits = [], machine_code.fits
+
+    def first_draws(allowed):
+        monkeypatch.setattr(machine_code, "fits", lambda *a, **k: verdicts.append(fits(*a, **k)) or allowed)
+        settings = {"sampling": {"chains": 1, "warmup": 20, "draws": 10}}
+        result = household.fit(people, priors=lambda study: household.default_priors(study), settings=settings)
+        return result.posterior["transmission_rate"]
+
+    ordinary = first_draws(False)
+    assert verdicts == [True]
+    np.testing.assert_allclose(first_draws(True), ordinary, rtol=1e-6)
+
+
+def test_the_metrics_root_is_that_of_lapack():
+    factor = np.random.default_rng(0).normal(size=(12, 30)) * np.geomspace(0.01, 100, 12)[:, None]
+    matrix = factor @ factor.T
+    np.testing.assert_allclose(_inverse_root(matrix), np.linalg.inv(np.linalg.cholesky(matrix)).T, atol=1e-11)
 
 
 def test_chains_that_are_too_short_are_not_trusted(example, fitted):
