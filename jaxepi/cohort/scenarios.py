@@ -2,9 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
-
-import pandas as pd
+from typing import Any
 
 from jaxepi.cohort.fitting import fit_registry
 from jaxepi.cohort.reading import build_registry, doses_in_course, read_files
@@ -13,20 +11,11 @@ from jaxepi.cohort.regressions import EFFECTIVENESS, HEADLINE
 from jaxepi.cohort.settings import Model, RegressionKind, TimelineMode, load_model
 from jaxepi.core.delays import DelaySettings
 from jaxepi.core.errors import InputError
-from jaxepi.core.parallel import map_tasks
 from jaxepi.core.result import Result
-from jaxepi.core.run import analysis, distrust, recording, warn
+from jaxepi.core.run import analysis, warn
+from jaxepi.core.scenarios import BASELINE, fit_each, side_by_side, speaking_of, with_baseline
 from jaxepi.core.settings import SettingsSource, load_settings, override
 from jaxepi.tables import TableSource
-
-_BASELINE = "baseline"
-
-
-class _Scenario(NamedTuple):
-    name: str
-    registry: Registry
-    model: Model
-    seed: int
 
 
 @analysis("cohort sensitivity")
@@ -49,24 +38,21 @@ def sensitivity(
     delays and the source of the timelines. Estimates are named as in `ve_transmission[baseline]`.
     """
     main = load_model(model, settings, timeline=timeline, regression=regression)
-    if _BASELINE in main.scenarios:
-        raise InputError(f"The scenario '{_BASELINE}' is the model itself. Give yours another name.")
     files = read_files(data, community, columns, main)
-    registries = {_reading(main): build_registry(files, main)}
-    scenarios = [_Scenario(_BASELINE, registries[_reading(main)], main, seed)]
-    doses = doses_in_course(files.people, main.vaccine)
-    for name, changes in (main.scenarios or _usual_scenarios(main, doses)).items():
+    registries, tasks = {_reading(main): build_registry(files, main)}, {}
+    usual = _usual_scenarios(main, doses_in_course(files.people, main.vaccine))
+    for name, changes in with_baseline(main.scenarios or usual).items():
         try:
-            varied = _vary(main, changes)
-            if _reading(varied) not in registries:
-                registries[_reading(varied)] = build_registry(files, varied)
-            scenarios.append(_Scenario(name, registries[_reading(varied)], varied, seed))
+            with speaking_of(name):
+                varied = _vary(main, changes)
+                if _reading(varied) not in registries:
+                    registries[_reading(varied)] = build_registry(files, varied)
+            tasks[name] = (registries[_reading(varied)], varied, seed)
         except InputError as error:
             if main.scenarios:
-                raise InputError(f"In the scenario '{name}': {error}") from None
-            warn(f"The scenario '{name}' was not run. {error}")
-    results = map_tasks(_fit_scenario, scenarios, description="Scenarios", executor=executor)
-    return _compare({scenario.name: result for scenario, result in zip(scenarios, results, strict=True)}, main)
+                raise
+            warn(f"One of the usual scenarios was not run. {error}")
+    return _compare(fit_each(_fit, tasks, executor), main)
 
 
 def _reading(model: Model) -> str:
@@ -117,36 +103,20 @@ def _moved(delay: DelaySettings, days: int) -> dict[str, Any]:
     return moved if delay.distribution == "uniform" else moved | {"shift": delay.shift + days}
 
 
-def _fit_scenario(scenario: _Scenario) -> Result:
-    """The warnings are kept in the result, to be passed on under the scenario's name."""
-    with recording() as record:
-        try:
-            result = fit_registry(scenario.registry, scenario.model, scenario.seed)
-        except InputError as error:
-            raise InputError(f"In the scenario '{scenario.name}': {error}") from None
-    result.warnings, result.problems = record.warnings, record.problems
-    return result
+def _fit(task: tuple[Registry, Model, int]) -> Result:
+    return fit_registry(*task)
 
 
 def _compare(results: dict[str, Result], main: Model) -> Result:
-    estimates, rows = {}, []
-    for scenario, result in results.items():
-        for message in result.warnings:
-            if scenario == _BASELINE or message not in results[_BASELINE].warnings:
-                (distrust if message in result.problems else warn)(f"Scenario '{scenario}': {message}")
-        for name, found in result.estimates.items():
-            rows.append((scenario, name, found.estimate, found.lower, found.upper, found.se))
-            if name in HEADLINE:
-                estimates[name, scenario] = found
+    estimates, table = side_by_side({scenario: result.estimates for scenario, result in results.items()})
     ranges = []
     for name in EFFECTIVENESS:
-        if found := [e.estimate for (measure, _), e in estimates.items() if measure == name]:
-            ranges.append(f"{min(found):.1%} to {max(found):.1%} against {name.removeprefix('ve_')}")
-    ordered = sorted(estimates, key=lambda key: HEADLINE.index(key[0]))
+        if len(found := table.loc[table["parameter"] == name, "estimate"]):
+            ranges.append(f"{found.min():.1%} to {found.max():.1%} against {name.removeprefix('ve_')}")
     return Result(
         f"Across {len(results)} scenarios, effectiveness is {'; '.join(ranges) or 'undetermined'}.",
-        {f"{name}[{scenario}]": estimates[name, scenario] for name, scenario in ordered},
-        results[_BASELINE].values | {"scenarios": len(results)},
-        {"scenarios": pd.DataFrame(rows, columns=["scenario", "measure", "estimate", "lower", "upper", "se"])},
+        {name: estimates[name] for name in table.loc[table["parameter"].isin(HEADLINE), "name"]},
+        results[BASELINE].values | {"scenarios": len(results)},
+        {"scenarios": table.drop(columns="name")},
         settings=main.model_dump(mode="json"),
     )

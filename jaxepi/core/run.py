@@ -5,7 +5,7 @@ import inspect
 import platform
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -46,6 +46,12 @@ class Record:
         self.model_files |= inner.model_files
         for ours, read in inner.columns.items():
             self.columns[ours] = read or self.columns.get(ours, False)
+
+    def pass_on(self, prefix: str = "", *, but: Container[str] = ()) -> None:
+        """Give the warnings of a finished block again, in the block that is running now."""
+        for message in self.warnings:
+            if message not in but:
+                (distrust if message in self.problems else warn)(prefix + message)
 
     @property
     def compile_seconds(self) -> float:

@@ -13,11 +13,11 @@ from jaxepi.core.errors import InputError
 from jaxepi.core.mcmc import arviz_statistics, check_convergence, summarise
 from jaxepi.core.result import Estimate, Result
 from jaxepi.core.run import analysis, distrust
+from jaxepi.core.scenarios import speaking_of
 from jaxepi.core.settings import SettingsSource, load_settings
 from jaxepi.household.marginal import Nodes, integration_nodes, marginal_error, marginal_log_likelihood
 from jaxepi.household.parameters import Parameters, from_names
 from jaxepi.household.posterior import sample_posterior
-from jaxepi.household.scenarios import speaking_of
 from jaxepi.household.settings import HouseholdSettings
 from jaxepi.household.study import Prepared, Study, prepare
 from jaxepi.tables import TableSource

@@ -1,18 +1,15 @@
 """`household sensitivity`: the same fit under several scenarios, side by side."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import jax
-import pandas as pd
 
-from jaxepi.core.errors import InputError
-from jaxepi.core.parallel import map_tasks
 from jaxepi.core.result import Estimate, Result
-from jaxepi.core.run import analysis, distrust, recording, warn
+from jaxepi.core.run import analysis
+from jaxepi.core.scenarios import BASELINE, fit_each, side_by_side, speaking_of, with_baseline
 from jaxepi.core.settings import SettingsSource, load_settings, override, read_settings
 from jaxepi.household.covariates import Covariates
 from jaxepi.household.derived import quantities
@@ -20,8 +17,6 @@ from jaxepi.household.posterior import estimates_of, flag_reliance_on_priors, sa
 from jaxepi.household.settings import HouseholdSampling, HouseholdSettings
 from jaxepi.household.study import Study, pad_alike, prepare
 from jaxepi.tables import TableSource
-
-_BASELINE = "baseline"
 
 
 @analysis("household sensitivity")
@@ -42,9 +37,7 @@ def sensitivity(
     """
     content = override(read_settings(model), settings or {})
     baseline = load_settings(HouseholdSettings, model, settings)
-    if baseline.scenarios.get(_BASELINE):
-        raise InputError(f"The scenario '{_BASELINE}' is the model itself. Give yours another name.")
-    scenarios = {_BASELINE: {}} | (baseline.scenarios or _usual(baseline))
+    scenarios = with_baseline(baseline.scenarios or _usual(baseline))
     folder = Path(model).parent if isinstance(model, str | Path) else Path()
 
     # Everything is read first, so that a fault in the last scenario shows at once.
@@ -55,20 +48,14 @@ def sensitivity(
             prepared.append(prepare(folder / str(changes["file"]) if "file" in changes else data, chosen, columns))
             sampling.append(chosen.sampling)
     studies, covariates = pad_alike([each.study for each in prepared]), (each.covariates for each in prepared)
-    tasks = zip(scenarios, studies, covariates, sampling, [seed] * len(scenarios), strict=True)
-    fits = dict(zip(scenarios, map_tasks(_fit, tasks, description="Scenarios", executor=executor), strict=True))
+    tasks = zip(studies, covariates, sampling, [seed] * len(scenarios), strict=True)
+    fits = fit_each(_fit, dict(zip(scenarios, tasks, strict=True)), executor)
 
+    estimates, table = side_by_side(fits)
     derived = {name for each in prepared for name in quantities(each.covariates)}
-    names = list(dict.fromkeys(name for fit in fits.values() for name in fit))
-    estimates, rows = {}, []
-    for name in names:
-        for scenario in (scenario for scenario, fit in fits.items() if name in fit):
-            estimates[key := f"{name}[{scenario}]"] = e = fits[scenario][name]
-            rows.append((name, scenario, e.estimate, e.lower, e.upper, key))
-    table = pd.DataFrame(rows, columns=["parameter", "scenario", "estimate", "lower", "upper", "name"])
     is_derived = table["parameter"].isin(derived)
     return Result(
-        _largest_shift(fits, [name for name in names if name not in derived]),
+        _largest_shift(fits, table.loc[~is_derived, "parameter"].unique().tolist()),
         {key: estimates[key] for key in table.loc[~is_derived, "name"]},
         {f"households[{name}]": each.study.households for name, each in zip(scenarios, prepared, strict=True)},
         {
@@ -79,26 +66,10 @@ def sensitivity(
     )
 
 
-@contextmanager
-def speaking_of(name: str, said: set[str] | None = None) -> Iterator[None]:
-    """Put `name` before the errors and warnings of a block. Warnings that are in `said` are not repeated."""
-    said = set() if said is None else said
-    try:
-        with recording() as record:
-            yield
-    except InputError as error:
-        raise InputError(f"In '{name}': {error}") from None
-    for message in record.warnings:
-        if message not in said:
-            (distrust if message in record.problems else warn)(f"In '{name}': {message}")
-    said.update(record.warnings)
-
-
-def _fit(task: tuple[str, Study, Covariates, HouseholdSampling, int]) -> dict[str, Estimate]:
-    name, study, covariates, sampling, seed = task
-    with speaking_of(name):
-        estimates = estimates_of(sample_posterior(jax.random.key(seed), study, sampling), covariates)
-        flag_reliance_on_priors(estimates, study)
+def _fit(task: tuple[Study, Covariates, HouseholdSampling, int]) -> dict[str, Estimate]:
+    study, covariates, sampling, seed = task
+    estimates = estimates_of(sample_posterior(jax.random.key(seed), study, sampling), covariates)
+    flag_reliance_on_priors(estimates, study)
     return estimates
 
 
@@ -117,7 +88,7 @@ def _usual(settings: HouseholdSettings) -> dict[str, dict[str, Any]]:
 
 
 def _largest_shift(fits: Mapping[str, Mapping[str, Estimate]], parameters: list[str]) -> str:
-    baseline = fits[_BASELINE]
+    baseline = fits[BASELINE]
     shifts = {
         (scenario, name): abs(fit[name].estimate - baseline[name].estimate)
         / (baseline[name].upper - baseline[name].lower)

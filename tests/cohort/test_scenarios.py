@@ -26,7 +26,7 @@ def test_each_usual_scenario_is_the_fit_with_that_setting(vary, fit, quick):
         for name in ("infectious 1 day shorter", "baseline", "infectious 1 day longer")
     )
     assert shorter > main > longer
-    assert any(warning.startswith("Scenario 'households with a case'") for warning in result.warnings)
+    assert any(warning.startswith("In 'households with a case'") for warning in result.warnings)
 
 
 def test_scenarios_of_the_model_replace_the_usual_ones(vary, fit, quick):
@@ -48,10 +48,10 @@ def test_a_single_dose_vaccine_has_no_scenario_for_its_doses(vary):
 @pytest.mark.parametrize(
     ("scenarios", "message"),
     [
-        ({"typo": {"undetectd": 0.1}}, "In the scenario 'typo'.*Did you mean 'undetected'"),
-        ({"none": {"smallest_household": 99}}, "In the scenario 'none': No household"),
+        ({"typo": {"undetectd": 0.1}}, "In 'typo'.*Did you mean 'undetected'"),
+        ({"none": {"smallest_household": 99}}, "In 'none': No household"),
         ({"other": {"table.decimal": ","}}, "the same for all scenarios"),
-        ({"baseline": {}}, "another name"),
+        ({"baseline": {"undetected": 0.1}}, "another name"),
     ],
 )
 def test_a_faulty_scenario_is_named(vary, scenarios, message):

@@ -81,12 +81,25 @@ def test_the_scheduler_option_gives_the_result_of_a_local_run(running, tmp_path,
     assert {process for _, process in attempts(tmp_path)} == set(running.workers)
 
 
-def test_simulated_household_studies_are_the_same_on_a_cluster(running, cli, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("example", "command"),
+    [
+        (None, "household power --estimate transmission_rate --width 1 --studies 5 --set simulation.households=30"),
+        ("cohort", "cohort fit people.csv --timeline imputed --set imputations=3"),
+        (
+            "cohort",
+            "cohort sensitivity people.csv --timeline imputed --set imputations=2 --set scenarios.a.undetected=0.1",
+        ),
+        (None, "network simulate --lattice 12 --runs 40"),
+    ],
+    ids=["studies", "imputations", "scenarios", "ensembles"],
+)
+def test_an_analysis_is_the_same_on_a_cluster(running, cli, tmp_path, monkeypatch, example, command):
     monkeypatch.chdir(tmp_path)
-    command = ["household", "power", "--estimate", "transmission_rate", "--width", "1", "--studies", "5"]
-    command += ["--set", "simulation.households=30", "--json"]
-    local, spread = cli(*command), cli(*command, "--scheduler", running.address)
-    assert local.json["estimates"] or local.json["values"]
+    if example:
+        cli("example", example, ".")
+    local, spread = cli(*command.split(), "--json"), cli(*command.split(), "--json", "--scheduler", running.address)
+    assert local.json["estimates"]
     assert spread.json | {"timing": None} == local.json | {"timing": None}
 
 
