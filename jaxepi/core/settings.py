@@ -4,18 +4,18 @@ import copy
 import hashlib
 import re
 import tomllib
-import typing
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextvars import ContextVar
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from jaxepi.core.encoding import STRAY_BYTES, guess_encoding, marked_encoding
-from jaxepi.core.errors import InputError, expected_names
+from jaxepi.core.errors import InputError
+from jaxepi.core.faults import explain
 from jaxepi.core.run import note_input, warn
 
 SettingsSource = str | PathLike[str] | Mapping[str, Any] | None
@@ -28,7 +28,20 @@ _LARGEST_FILE = 5_000_000
 _DEEPEST = 20
 _LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_DEEPEST}}}""", re.ASCII)
 _KEY_PART = re.compile(r'(?:"[^"]*"|\[[^\[\]]*\]|[^.])+')  # A dot within brackets or quotes is in a name.
-_TOML_HINT = 'Write each setting as name = 0.5 or name = "text", with a point for decimals.'
+_TOML_HINTS = {
+    "[“”„‘’]": "Use straight quotation marks.",
+    r"\\": "Write a path with forward slashes.",
+    "": 'Write each setting once, as name = 0.5, name = "text" or name = true, with a point for decimals.',
+}
+
+
+def _as_list(given: Any) -> Any:
+    several = isinstance(given, str) and "," in given and "(" not in given  # A list that lacks its brackets.
+    return [given] if isinstance(given, str | int | float) and not several else given
+
+
+OR_ONE = BeforeValidator(_as_list)
+"""Annotates a list that may be given as its only item."""
 
 
 class Settings(BaseModel):
@@ -46,23 +59,35 @@ class TableSettings(Settings):
     header: bool | None = None
     encoding: str | None = None
     sheet: str | int | None = None
-    missing: list[str | int | float] = []
+    missing: Annotated[list[str | int | float], OR_ONE] = []
 
 
 Schema = TypeVar("Schema", bound=Settings)
 
 
 def load_settings(
-    schema: type[Schema], source: SettingsSource = None, overrides: Mapping[str, Any] | None = None
+    schema: type[Schema],
+    source: SettingsSource = None,
+    overrides: Mapping[str, Any] | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> Schema:
-    """Read `source`, apply `overrides` (dotted keys), and check the whole against `schema`."""
-    content = override(read_settings(source), overrides or {})
+    """Read `source`, apply `overrides` (dotted keys), and check the whole against `schema`.
+
+    `options` are further overrides that a call takes as arguments of its own, each None unless it was given.
+    """
+    overrides = dict(overrides or {})
+    for key, value in (options or {}).items():
+        if value is None:
+            continue
+        if key in overrides:
+            raise InputError(f"'{key}' is given both by its own option and by --set. Keep one of them.")
+        overrides[key] = value
+    content = override(read_settings(source), overrides)
     try:
         return schema.model_validate(content)
     except ValidationError as error:
         where = "" if source is None or isinstance(source, Mapping) else f"{Path(source)}: "
-        faults = dict.fromkeys(_explain(schema, fault) for fault in error.errors()[:3])
-        raise InputError(where + " ".join(faults)) from None
+        raise InputError(where + explain(schema, content, error)) from None
 
 
 def read_settings(source: SettingsSource) -> dict[str, Any]:
@@ -71,6 +96,8 @@ def read_settings(source: SettingsSource) -> dict[str, Any]:
         return {}
     if isinstance(source, Mapping):
         return copy.deepcopy(dict(source))
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"The model is a {type(source).__name__}. Give the path of a TOML file, or a dictionary.")
     path = Path(source)
     text = SAVED_MODELS.get({}).get(str(path))
     content = _read_bytes(path) if text is None else text.encode()
@@ -81,7 +108,7 @@ def read_settings(source: SettingsSource) -> dict[str, Any]:
     except ValueError as error:
         line = re.search(r"at line (\d+)", str(error))
         shown = text.split("\n")[int(line[1]) - 1].strip()[:80] if line else ""
-        hint = "Use straight quotation marks." if re.search("[“”‘’]", shown) else _TOML_HINT
+        hint = next(hint for pattern, hint in _TOML_HINTS.items() if re.search(pattern, shown))
         raise InputError(f"{path} is not valid TOML: {error}{shown and f': {shown!r}'}. {hint}") from None
 
 
@@ -153,35 +180,3 @@ def _assign(section: Any, path: list[str], value: Any, key: str) -> None:
                 _assign(section[place], [inner], item, f"{key}.{inner}")
         else:
             section[place] = value
-
-
-def _explain(schema: type[Settings], fault: Mapping[str, Any]) -> str:
-    location = [str(part) for part in fault["loc"]]
-    key = ".".join(location)
-    if fault["type"] == "extra_forbidden":
-        given = fault["input"]
-        while isinstance(given, dict) and given:  # Name the whole key that was typed, not just its section.
-            inner, given = next(iter(given.items()))
-            key += f".{inner}"
-        section = "".join(f"{part}." for part in location[:-1] if not part.isdecimal())
-        everything = list(_keys(schema))
-        elsewhere = [name for name in everything if name.endswith(f".{key.rpartition('.')[2]}")]
-        nearby = [name for name in everything if name.startswith(section)]
-        return f"Unknown setting '{key}'. {expected_names(key, elsewhere or nearby or everything)}"
-    if fault["type"] == "missing":
-        return f"The setting '{key}' is missing. Add it to the model file, or give --set {key}=..."
-    reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "It should").rstrip(".")
-    if not key or isinstance(fault["input"], dict):
-        return f"In '{key}': {reason}." if key else f"{reason}."
-    return f"The setting '{key}' is {str(fault['input'])[:80]!r}. {reason}."
-
-
-def _keys(annotation: Any, prefix: str = "") -> Iterator[str]:
-    """Every dotted key that a schema admits."""
-    if isinstance(annotation, type) and issubclass(annotation, Settings):
-        for name, field in annotation.model_fields.items():
-            key = f"{prefix}{field.alias or name}"
-            yield from list(_keys(field.annotation, f"{key}.")) or [key]
-    else:
-        for inner in typing.get_args(annotation):
-            yield from _keys(inner, prefix)

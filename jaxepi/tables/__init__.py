@@ -1,9 +1,8 @@
-"""The one reader of users' tables. It knows no model."""
+"""The one reader of users' tables. It knows no model, and is not public."""
 
-from jaxepi.core.settings import TableSettings
-from jaxepi.tables.dates import Times
-from jaxepi.tables.read import TableSource, read_table
-from jaxepi.tables.table import Table
-from jaxepi.tables.words import name_key
-
-__all__ = ["Table", "TableSettings", "TableSource", "Times", "name_key", "read_table"]
+from jaxepi.core.settings import TableSettings as TableSettings
+from jaxepi.tables.read import TableSource as TableSource
+from jaxepi.tables.read import read_table as read_table
+from jaxepi.tables.table import Table as Table
+from jaxepi.tables.table import check_mapping as check_mapping
+from jaxepi.tables.words import name_key as name_key

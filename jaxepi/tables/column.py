@@ -89,13 +89,18 @@ class Column:
     @functools.cached_property
     def empty(self) -> np.ndarray:
         """Which of the texts stand for no value."""
-        empty = self.among(MISSING - {"-"} if self.among(["+"]).any() else MISSING)
+        return self.among(MISSING - {"-"} if self.among(["+"]).any() else MISSING) | self.coded
+
+    @functools.cached_property
+    def coded(self) -> np.ndarray:
+        """Which of the texts are one of the user's own codes for no value."""
+        coded = np.zeros(len(self.texts), bool)
         for code in self.missing_codes:
             text = str(code).strip().removesuffix(".0")
             zeros = r"([.,]0+)?" if text.lstrip("-").isdecimal() else ""
             pattern = "[.,]".join(map(re.escape, text.split(".")))
-            empty |= matches(self.texts, f"(?i)^{pattern}{zeros}$")
-        return empty
+            coded |= matches(self.texts, f"(?i)^{pattern}{zeros}$")
+        return coded
 
     def among(self, words: Iterable[str]) -> np.ndarray:
         """Which of the texts are one of these lower-case words."""

@@ -18,7 +18,7 @@ from jaxepi.core.settings import TableSettings
 from jaxepi.tables import limits
 from jaxepi.tables.frames import FRAME, read_frame, read_parquet
 from jaxepi.tables.layout import Grid
-from jaxepi.tables.table import Table
+from jaxepi.tables.table import Table, check_mapping
 from jaxepi.tables.text import read_text
 from jaxepi.tables.words import name_key
 from jaxepi.tables.workbook import read_workbook
@@ -42,6 +42,7 @@ def read_table(
     columns: Mapping[str, str] | None = None,
     settings: TableSettings | None = None,
     expect: Iterable[str] = (),
+    one_of_several: bool = False,
 ) -> Table:
     """Read a table as people really save it.
 
@@ -51,12 +52,20 @@ def read_table(
         settings: What settles an ambiguous file.
         expect: Names that mark the header row, the separator and the sheet. None of them is required.
             Columns without a heading are called "column 1", "column 2" and so on.
+        one_of_several: `columns` is also for other tables. The caller then passes them all to `check_mapping`.
     """
     settings, columns = settings or TableSettings(), dict(columns or {})
-    if not isinstance(source, str | PathLike):
-        return Table(FRAME, read_frame(source), columns, settings)
-    expected = {name_key(name) for name in (*expect, *columns.values())}
-    path = Path(source)
+    if isinstance(source, str | PathLike):
+        expected = {name_key(name) for name in (*expect, *columns.values())}
+        table = Table(str(Path(source)), _read_path(Path(source), settings, expected), columns, settings)
+    else:
+        table = Table(FRAME, read_frame(source), columns, settings)
+    if not one_of_several:
+        check_mapping(columns, [table])
+    return table
+
+
+def _read_path(path: Path, settings: TableSettings, expected: Collection[str]) -> Grid:
     try:
         grid = _read_file(path, settings, expected)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
@@ -64,7 +73,7 @@ def read_table(
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. {_advice(path)}") from None
     pa.default_memory_pool().release_unused()
-    return Table(str(path), grid, columns, settings)
+    return grid
 
 
 def _read_file(path: Path, settings: TableSettings, expected: Collection[str]) -> Grid:

@@ -12,6 +12,11 @@ MISSING = frozenset(
 VAGUE = frozenset(["none", "unknown", "unk", "nk", "nd", "not available", "not known", "not applicable"])
 """Empty cells among numbers, dates or yes and no, but labels in their own right: vaccine 'none'."""
 
+NOBODY = VAGUE - {"unk", "nk", "nd"}
+"""Empty cells among identifiers, where they would join strangers into one household. The rest may be initials."""
+
+SPREADSHEET_ERRORS = frozenset(["#ref!", "#value!", "#div/0!", "#name?", "#num!", "#spill!", "#wert!", "#bezug!"])
+
 # Spreadsheets write true and false in the language of the computer.
 _YES = "1 yes y true t ja wahr waar oui vrai si sí sì sim vero verdadero"
 _NO = "0 no n false f nein nee falsch onwaar non faux não falso"

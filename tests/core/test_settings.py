@@ -1,3 +1,5 @@
+from typing import Annotated
+
 import pytest
 from pydantic import Field
 
@@ -9,6 +11,7 @@ from jaxepi.core.settings import Settings, TableSettings, load_settings, overrid
 class Model(Settings):
     label: str
     rate: float = Field(1.0, gt=0)
+    lag: int | list[Annotated[int, Field(ge=0)]] = 0
     table: TableSettings = TableSettings()
 
 
@@ -31,12 +34,27 @@ def test_a_model_file_reads_as_any_editor_saves_it(tmp_path, encoding, newline):
         ("rate = 2", "'label' is missing"),
         ('label = "a"\nrate = 0,5', "line 2.*'rate = 0,5'.*point for decimals"),
         ("label = “a”", "straight quotation marks"),
+        (r'label = "C:\data"', "forward slashes"),
+        ("labl = 1\nrte = 2\nx.y = 3", r"Unknown setting 'labl'\. Did you mean 'label'\? Also unknown: rte, x\.y\.$"),
+        (
+            'label = "a"\nlag = [1, -2]',
+            r"toml: The setting 'lag\.1' is '-2'\. It should be greater than or equal to 0\.$",
+        ),
+        ('label = "a"\ntable.missing = "-1,999"', r"a list as \[1, 2\]"),
     ],
 )
 def test_a_fault_names_the_setting_and_the_remedy(tmp_path, text, message):
     (path := tmp_path / "m.toml").write_text(text)
     with pytest.raises(InputError, match=message):
         load_settings(Model, path)
+
+
+def test_an_option_overrides_the_model_but_must_not_clash_with_an_override():
+    assert load_settings(Model, {"label": "a", "rate": 2}, {"rate": 3}, {"label": "b", "rate": None}) == Model(
+        label="b", rate=3
+    )
+    with pytest.raises(InputError, match="'rate' is given both"):
+        load_settings(Model, {"label": "a"}, {"rate": 3}, {"rate": 4})
 
 
 def test_overrides_reach_into_sections_and_lists_and_leave_the_original():

@@ -23,9 +23,10 @@ def test_names_match_in_any_spelling_but_keep_their_digits_and_signs():
 
 
 def test_a_mapped_column_stands_in_for_ours_and_keeps_its_own_name(read):
-    table = read("id,age,years\n1,2,3\n", columns={"age": "Years", "time": "years", "other": "elsewhere"})
+    table = read("id,age,years\n1,2,3\n", columns={"age": "Years", "time": "years"})
     assert [table.numbers(name)[0] for name in ("age", "time", "years")] == [3, 3, 3]
-    assert not table.has("other")
+    with pytest.raises(InputError, match=r"--column age=yeers: no table has a column 'yeers'. Did you mean 'years'"):
+        read("id,age,years\n1,2,3\n", columns={"age": "yeers"})
 
 
 @pytest.mark.parametrize(
@@ -137,9 +138,15 @@ def test_labels_merge_by_case_and_sort_naturally(said):
 )
 def test_identifiers_share_categories_that_do_not_depend_on_the_order_of_rows(numbers, prefix):
     texts = [f"{prefix}{number}" for number in numbers]
-    first, second = read_table(pd.DataFrame({"a": texts[1:], "b": texts[:-1]})).identifiers("a", "b")
-    assert (list(first), list(second)) == (texts[1:], texts[:-1])
-    assert list(first.categories) == list(second.categories) == [f"{prefix}{n}" for n in sorted(set(numbers))]
+    (first, second), names = read_table(pd.DataFrame({"a": texts[1:], "b": texts[:-1]})).numbered("a", "b")
+    assert (list(names[first]), list(names[second])) == (texts[1:], texts[:-1])
+    assert list(names) == [f"{prefix}{n}" for n in sorted(set(numbers))]
+
+
+@pytest.mark.parametrize(("cell", "message"), [("#REF!", "error of a spreadsheet"), ("Unknown", "is missing")])
+def test_what_would_join_strangers_is_no_identifier(cell, message):
+    with pytest.raises(InputError, match=f"row 1.*{message}"):
+        column("NK", cell, cell).identifiers("x")
 
 
 def test_an_identifier_is_the_same_however_its_characters_are_encoded():
