@@ -24,6 +24,8 @@ from jaxepi.core.settings import Settings
 SPREADS = {"negative_binomial": "overdispersion", "normal": "sd"}
 """The setting that gives the spread of a distribution, which is also the default name of its prior."""
 
+_MOST_CANDIDATES = 100_000
+
 
 class EstimatedDelay(Settings):
     """A gamma delay, cut at `high` days, whose mean or standard deviation is an expression."""
@@ -133,6 +135,12 @@ class Search(Settings):
     starts: int = Field(default=16, ge=1, le=10_000)
     candidates: int = Field(default=8, ge=1, le=100)
     evaluations: int = Field(default=500, ge=1, le=1_000_000)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.starts * self.candidates > _MOST_CANDIDATES:
+            raise ValueError(f"starts times candidates is over {_MOST_CANDIDATES:,}. Lower one of them")
+        return self
 
 
 class Variational(Settings):

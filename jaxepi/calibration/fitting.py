@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.calibration import diagnostics, prediction
-from jaxepi.calibration.draws import evenly
 from jaxepi.calibration.optimum import Optimum, find_optimum
 from jaxepi.calibration.posterior import Draws, Posterior
 from jaxepi.calibration.sampling import by_laplace, by_nuts, by_svi
@@ -17,7 +16,7 @@ from jaxepi.calibration.study import Study, read_study
 from jaxepi.calibration.unknowns import PRIOR_SHARES, Entry, Unknowns, build_unknowns
 from jaxepi.compartments.quantities import Formula
 from jaxepi.core.errors import InputError, expected_names
-from jaxepi.core.mcmc import check_convergence, summarise
+from jaxepi.core.mcmc import check_convergence, evenly, summarise
 from jaxepi.core.result import NORMAL_QUANTILE, Estimate, Result, format_number
 from jaxepi.core.run import analysis, distrust, warn
 from jaxepi.models.loading import ModelSource
@@ -27,6 +26,7 @@ Method = Literal["nuts", "map", "svi"]
 
 _METHODS = {"nuts": "NUTS", "map": "the posterior mode with Laplace intervals", "svi": "variational inference"}
 _MOST_UNSOLVED = 0.01
+_ROUNDING = 1e-10
 _FARTHEST_START = 30  # In widths of the priors. The search would not come back from further out.
 _FEW_REJECTED = 10  # The first long steps of a warm-up meet about this many, which are only counted.
 
@@ -73,7 +73,7 @@ def calibrate(
 
     _add_estimates(result, study, posterior, optimum, draws)
     _add_parameter_tables(result, study, unknowns, optimum, draws, from_priors)
-    result.values = {
+    result.values |= {
         "observations": sum(len(each.observed().rows) for each in study.series),
         "starts": file.search.starts,
         "starts_at_optimum": diagnostics.check_search(optimum, method),
@@ -126,10 +126,17 @@ def _numbers(unknowns: Unknowns, positions: np.ndarray) -> dict[str, np.ndarray]
     return dict(zip(unknowns.labels, np.moveaxis(numbers, -1, 0), strict=True))
 
 
+def _constant(draws: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """Those quantities that the unknowns leave as they are, but for rounding. They have no interval."""
+    return {name: float(x[0]) for name, x in draws.items() if np.ptp(x) <= _ROUNDING * np.abs(x).max()}
+
+
 def _add_estimates(result: Result, study: Study, posterior: Posterior, optimum: Optimum, draws: Draws) -> None:
     centre, shape = (draws.normal or optimum.frame).origin, draws.positions.shape
     positions = np.vstack([centre, draws.positions.reshape(-1, shape[-1])])
     derived = prediction.derived_draws(posterior, study.setup.file, positions)
+    result.values |= _constant(derived)
+    derived = {name: values for name, values in derived.items() if name not in result.values}
     result.posterior = _numbers(posterior.unknowns, draws.positions)
     result.posterior |= {name: values[1:].reshape(shape[:2]) for name, values in derived.items()}
     if draws.normal is None:
@@ -185,7 +192,7 @@ def _add_predictions(
     rng: np.random.Generator,
 ) -> None:
     file, (chains, length, size) = study.setup.file, draws.positions.shape
-    positions = draws.positions[:, evenly(length, max(file.predictions // chains, 10))].reshape(-1, size)
+    positions = draws.positions[:, evenly(length, min(length, max(file.predictions // chains, 10)))].reshape(-1, size)
     predicted, scenarios = prediction.run_outlook(outlook, posterior, positions)
     if draws.normal is not None:
         result.values["pareto_k"] = diagnostics.check_normal(draws.normal, positions, predicted.log_density)
@@ -216,7 +223,9 @@ def _add_predictions(
         totals[f"total_cases[{name}]"] = scenarios[name][:, -1]
         totals[f"cases_averted[{name}]"] = averted
         totals[f"share_averted[{name}]"] = averted / np.maximum(baseline, 1e-300)
-    if draws.normal is None:
+    result.values |= _constant(totals)
+    totals = {name: values for name, values in totals.items() if name not in result.values}
+    if draws.normal is None and totals:
         result.estimates |= summarise({name: values.reshape(chains, -1) for name, values in totals.items()})
     else:
         result.estimates |= {name: Estimate.from_draws(values) for name, values in totals.items()}
@@ -234,4 +243,7 @@ def _summary(result: Result, study: Study, unknowns: int) -> str:
             added = Estimate(-averted.estimate, -averted.upper, -averted.lower)
             change = f"averts {averted:}" if averted.estimate >= 0 else f"adds {added:}"
             sentences.append(f"By day {format_number(study.end)}, '{name}' {change} cases, reported or not.")
+        elif (count := result.values.get(f"cases_averted[{name}]")) is not None:
+            change = f"{'averts' if count >= 0 else 'adds'} {format_number(abs(count))}"
+            sentences.append(f"By day {format_number(study.end)}, '{name}' {change} cases, whatever the estimates.")
     return " ".join(sentences)

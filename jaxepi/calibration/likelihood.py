@@ -12,13 +12,14 @@ from jax import Array
 from jaxepi.calibration.files import EstimatedDelay
 from jaxepi.calibration.noise import log_probability
 from jaxepi.calibration.series import Series
-from jaxepi.compartments import Model, Scope, Solution, Solver, solve
+from jaxepi.compartments import Model, Solution, Solver, solve
 from jaxepi.compartments.expressions import divide
 from jaxepi.compartments.interventions import names
 from jaxepi.compartments.model import check_shape, fixed_scope
-from jaxepi.compartments.quantities import Formula, evaluate, quantity
+from jaxepi.compartments.quantities import Formula, Scope, afresh, evaluate, quantity
 from jaxepi.core.delays import Delay, DelaySettings
 from jaxepi.core.errors import InputError, expected_names
+from jaxepi.core.run import double_precision
 
 # A delay is summed over a grid of times. For growth at the rate r, the relative error is (r × step)² / 24.
 _DELAY_STEP = 0.25
@@ -83,6 +84,8 @@ class Likelihood(eqx.Module):
 
     It is a pytree, and traceable and differentiable in the values, which are parameters, compartments'
     initial values, and the names that the observations use. Where the solve fails it gives minus infinity.
+    A parameter that is left out keeps the model's value. Besides the call, only `expected` and `model` are public;
+    `load_likelihood` makes one.
     """
 
     model: Model
@@ -109,16 +112,16 @@ class Likelihood(eqx.Module):
         model = self.model.with_values({name: value for name, value in values.items() if name not in own})
         fixed = fixed_scope(model)
         inherited = {name: Formula(lambda _, name=name: fixed[name]) for name in fixed}
-        return model, Scope(inherited | self.constants | own, used)
+        return model, Scope(inherited | afresh(self.constants | own), used)
 
     def evaluate(self, values: Mapping[str, Any]) -> Evaluation:
         """Solve the model, and compare it with every series."""
-        model, scope = self.given(values)
+        (model, scope), gauges = self.given(values), afresh(self.gauges)
         solution = solve(model, self.times, flows=self.flows, solver=self.solver, check=False)
-        expected = tuple(gauge.expected(solution, scope) for gauge in self.gauges)
-        spreads = tuple(jnp.asarray(evaluate(gauge.spread, scope), float) for gauge in self.gauges)
+        expected = tuple(gauge.expected(solution, scope) for gauge in gauges)
+        spreads = tuple(jnp.asarray(evaluate(gauge.spread, scope), float) for gauge in gauges)
         total = jnp.zeros(())
-        for gauge, mean, spread in zip(self.gauges, expected, spreads, strict=True):
+        for gauge, mean, spread in zip(gauges, expected, spreads, strict=True):
             known = ~jnp.isnan(gauge.observed)
             observed, mean = jnp.where(known, gauge.observed, 0), jnp.where(solution.ok, mean, 0.5)
             each = log_probability(gauge.distribution, observed, mean, spread, gauge.trials)
@@ -150,7 +153,8 @@ def build_likelihood(
     for each in series:
         _require(each.observation.compartment, model.compartments, each, "compartment")
         _require(each.observation.flow, model.counted, each, "flow")
-    readings = [_readings(each, len(model.groups)) for each in series]
+    with double_precision():  # The weights of a delay must serve whichever precision the caller turns to.
+        readings = [_readings(each, len(model.groups)) for each in series]
     times = np.unique(np.concatenate([*(reading["saves"].ravel() for reading in readings), also_days]))
     gauges = tuple(
         _Gauge(

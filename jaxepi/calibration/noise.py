@@ -14,8 +14,8 @@ from jax.scipy.stats import norm
 
 # A model can expect exactly nobody, and one case would then rule it out with no gradient to follow.
 _LEAST_MEAN = 1e-12
-# Below this the difference of two log-gamma functions is lost to rounding.
-_LEAST_OVERDISPERSION = 1e-8
+_LEAST_OVERDISPERSION = 1e-8  # It keeps the size, which is the inverse, finite.
+_STIRLING_FROM = 30.0
 _LARGEST_MEAN = 1e15
 
 
@@ -31,8 +31,22 @@ def log_probability(distribution: str, observed: Array, expected: Array, spread:
         ways = gammaln(trials + 1) - gammaln(negatives + 1) - orderings
         return ways + observed * jnp.log(chance) + negatives * jnp.log1p(-chance)
     size = 1 / (spread + _LEAST_OVERDISPERSION)
-    ways = gammaln(observed + size) - gammaln(size) - orderings
-    return ways + observed * jnp.log(mean / size) - (observed + size) * jnp.log1p(mean / size)
+    ways = _log_rising(size, observed) - orderings
+    return ways + observed * jnp.log(mean) - (observed + size) * jnp.log1p(mean / size)
+
+
+def _log_rising(size: Any, count: Array) -> Array:
+    """The logarithm of Γ(size + count) / (Γ(size) size^count).
+
+    For a large size the two log-gamma functions cancel, so Stirling's series takes their place.
+    """
+
+    def remainder(x: Array) -> Array:
+        return (1 - (1 / x) ** 2 / 30) / (12 * x)
+
+    series = (size + count - 0.5) * jnp.log1p(count / size) - count + remainder(size + count) - remainder(size)
+    direct = gammaln(size + count) - gammaln(size) - count * jnp.log(size)
+    return jnp.where(size > _STIRLING_FROM, series, direct)
 
 
 def draw_reports(

@@ -26,12 +26,14 @@ from jaxepi.compartments.files import ModelFile
 from jaxepi.compartments.interventions import names
 from jaxepi.compartments.model import evaluated, unchecked_copy
 from jaxepi.compartments.quantities import YEAR, Formula, evaluate, quantity
+from jaxepi.compartments.reproduction import require_infections, warn_of_unstated_susceptibles
 from jaxepi.core.errors import InputError, expected_names
 from jaxepi.core.parallel import map_tasks
 from jaxepi.core.result import INTERVAL
 
 BASELINE = "as fitted"
 _CHUNK = 100
+_MOST_PREDICTED = 100_000_000
 _CURVE_POINTS = 201
 _BANDS = {"lower": INTERVAL[0], "lower_50": 0.25, "median": 0.5, "upper_50": 0.75, "upper": INTERVAL[1]}
 
@@ -59,10 +61,9 @@ class Outlook:
 
 
 class Predicted(NamedTuple):
-    """By draw: the log density, whether it was solved, each series' rows, and cumulative cases by day."""
+    """By draw: the log density, each series' rows, and cumulative cases by day."""
 
     log_density: Any
-    solved: Any
     expected: Any
     spreads: Any
     cases: Any
@@ -78,7 +79,15 @@ def plan_outlook(study: Study) -> Outlook:
             raise InputError(f"'cases' names '{name}', which is no flow. {expected_names(name, model.counted)}")
     if file.scenarios and not cases:
         raise InputError('Scenarios compare cases. Say which flow counts them, as in cases = "infection".')
+    if model.infections:
+        require_infections(model)
+        warn_of_unstated_susceptibles(model)
     series = tuple(each.continued(study.end) for each in study.series)
+    if (rows := sum(len(each.rows) for each in series)) * file.predictions > _MOST_PREDICTED:
+        raise InputError(
+            f"Bands for {rows:,} rows from {file.predictions:,} draws need too much memory. Lower predictions, or add "
+            "up the rows by week."
+        )
     likelihood = build_likelihood(
         model, series, fitted.solver, fitted.own_names, fitted.constants, also_days=days, also_flows=cases
     )
@@ -92,7 +101,9 @@ def _alternative(name: str, scenario: Scenario, study: Study) -> _Alternative:
         if name == BASELINE:
             raise InputError("That is the name of the model without a scenario. Choose another.")
         sections = {key: value for key, value in scenario if key != "parameters"}
-        model = build_model(ModelFile(start=file.start, **sections), Path(), study.end, likelihood.model)
+        model = build_model(
+            ModelFile(start=file.start, start_year=file.start_year, **sections), Path(), study.end, likelihood.model
+        )
         check_run(model, np.array([study.end]), 0.0)
         changes = {key: quantity(value) for key, value in scenario.parameters.items()}
         model.with_values({key: value for key, value in changes.items() if not isinstance(value, Formula)})
@@ -112,9 +123,9 @@ def _for_each(function: Callable[[np.ndarray], Any], positions: np.ndarray) -> A
 
 
 def derived_draws(posterior: Posterior, file: CalibrationFile, positions: np.ndarray) -> dict[str, np.ndarray]:
-    """R₀, and those of the file's derived quantities that are single numbers which depend on the unknowns."""
+    """R₀, and those of the file's derived quantities that are single numbers."""
     found = _for_each(partial(derive, posterior, tuple(file.derived)), positions)
-    return {name: x for name, x in found.items() if np.isfinite(x).all() and (name == "R0" or np.ptp(x) > 0)}
+    return {name: x for name, x in found.items() if np.isfinite(x).all()}
 
 
 @partial(jax.jit, static_argnums=1)
@@ -141,7 +152,7 @@ def predict(posterior: Posterior, cases: tuple[str, ...], saves: Array, position
         found = posterior.likelihood.evaluate(posterior.unknowns.values(position))
         total = sum((found.solution.cumulative(flow).sum(axis=1)[saves] for flow in cases), 0.0 * saves)
         log_density = found.log_likelihood + posterior.unknowns.log_prior(position)
-        return Predicted(log_density, found.solution.ok, found.expected, found.spreads, total)
+        return Predicted(log_density, found.expected, found.spreads, total)
 
     return lax.map(at, positions)
 

@@ -19,7 +19,8 @@ from numpyro.infer.util import ParamInfo
 from jaxepi.calibration.files import Variational
 from jaxepi.calibration.optimum import Optimum, descend
 from jaxepi.calibration.posterior import Draws, Frame, Posterior
-from jaxepi.core.mcmc import Sampling, run_chains
+from jaxepi.core.chains import run_chains
+from jaxepi.core.mcmc import Sampling
 from jaxepi.core.run import distrust
 
 _NORMAL_DRAWS = 4000

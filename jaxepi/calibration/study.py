@@ -15,28 +15,28 @@ from jaxepi.calibration.likelihood import Likelihood, build_likelihood
 from jaxepi.calibration.series import Series, read_series
 from jaxepi.calibration.unknowns import Entry
 from jaxepi.compartments import Model
-from jaxepi.compartments.checks import check_run
+from jaxepi.compartments.checks import check_run, names_used
 from jaxepi.compartments.files import ModelFile
+from jaxepi.compartments.model import UnusedError
 from jaxepi.compartments.quantities import Formula, require_within
 from jaxepi.core.errors import InputError, expected_names
 from jaxepi.core.priors import Prior
 from jaxepi.core.run import recording, warn
 from jaxepi.core.settings import load_settings, read_settings
 from jaxepi.models.loading import READY, ModelSource, Setup, read_setup, sections_for
-from jaxepi.tables import TableSource, read_table
+from jaxepi.tables import TableSource, check_mapping, read_table
 
 _FORECAST_SHARE = 0.25
 
 
 @dataclass(frozen=True)
 class Study:
-    """A model with its series and priors. The data stop on day `last`, and the run on day `end`."""
+    """A model with its series and priors. The run stops on day `end`."""
 
     setup: Setup[CalibrationFile]
     series: tuple[Series, ...]
     entries: dict[str, Entry | list[Entry]]
     likelihood: Likelihood
-    last: float
     end: float
 
 
@@ -59,7 +59,12 @@ def read_study(
     settings = stated | _declarations(source, stated)
     # The length of the run depends on the data, and what the model warns of depends on that length.
     with recording() as first:
-        setup = read_setup(source, settings, CalibrationFile)
+        try:
+            setup = read_setup(source, settings, CalibrationFile)
+        except UnusedError as error:
+            raise InputError(
+                f"{error} If only an observation uses it, move it to [priors], where a bare number fixes it."
+            ) from None
     file = setup.file
     series = _read_all(file, setup.model, source, data, columns)
     last = max(each.observed().rows["end"].max() for each in series)
@@ -88,9 +93,9 @@ def read_study(
     )
     constants = {name: value for name, value in fixed.items() if name in own}
     likelihood = build_likelihood(model, [each.observed() for each in series], setup.solver, own, constants)
-    _refuse_idle(likelihood, {name: np.zeros(_shape(entries[name])) for name in own})
+    _refuse_idle(likelihood, {name: np.zeros(_shape(entries[name])) for name in own}, file)
     estimated = {name: entry for name, entry in entries.items() if name not in fixed}
-    return Study(setup, series, estimated, likelihood, float(last), float(end))
+    return Study(setup, series, estimated, likelihood, float(end))
 
 
 def _is_file(source: ModelSource) -> bool:
@@ -174,7 +179,9 @@ def _read_all(
                 columns=columns,
                 settings=file.table,
                 expect=(each.time, each.column),
+                one_of_several=True,
             )
+    check_mapping(columns, tables.values())
     return tuple(read_series(tables[each.file], each, file, model.groups) for each in file.observations)
 
 
@@ -233,7 +240,7 @@ def _require_priors(file: CalibrationFile, model: Model) -> None:
                 )
 
 
-def _refuse_idle(likelihood: Likelihood, own: dict[str, Any]) -> None:
+def _refuse_idle(likelihood: Likelihood, own: dict[str, Any], file: CalibrationFile) -> None:
     used: set[str] = set()
     jax.eval_shape(lambda own: used.update(likelihood.check(own)), own)
     for name in own:
@@ -243,3 +250,12 @@ def _refuse_idle(likelihood: Likelihood, own: dict[str, Any]) -> None:
                 f"'{name}' has a prior, but neither the model nor an observation uses it. "
                 + expected_names(name, dict.fromkeys(valid))
             )
+    model = likelihood.model
+    if starts := {name: np.zeros(len(model.groups)) for name in file.priors if name in model.compartments}:
+        used |= names_used(model.with_values(starts))
+        for name in (*file.priors, *file.parameters):
+            if name in model.parameters and name not in used:
+                raise InputError(
+                    f"'{name}' only sets initial values, and the priors of {', '.join(starts)} replace those. "
+                    "Leave out the one or the other."
+                )

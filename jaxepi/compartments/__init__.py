@@ -7,7 +7,6 @@ from jaxepi.compartments.interventions import Campaign, ContactChange, Input, Pu
 from jaxepi.compartments.long_run import equilibrium, growth_exponent
 from jaxepi.compartments.model import Births, Flow, Model
 from jaxepi.compartments.problem import Solver
-from jaxepi.compartments.quantities import Scope
 from jaxepi.compartments.reproduction import basic_reproduction_number, reproduction_number
 from jaxepi.compartments.solution import Solution, solve
 
@@ -22,7 +21,6 @@ __all__ = [
     "Model",
     "Pulse",
     "Routine",
-    "Scope",
     "Seasonality",
     "Solution",
     "Solver",

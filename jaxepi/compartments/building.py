@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.compartments.contacts import age_groups
-from jaxepi.compartments.expressions import Expression
-from jaxepi.compartments.files import AgesSection, ModelFile, PulseSection
+from jaxepi.compartments.files import LONGEST_RUN, AgesSection, ModelFile, PulseSection
 from jaxepi.compartments.groups import Ageing, Groups
 from jaxepi.compartments.interventions import (
     Campaign,
@@ -21,9 +20,9 @@ from jaxepi.compartments.interventions import (
     Seasonality,
 )
 from jaxepi.compartments.model import Births, Flow, Model, assemble
-from jaxepi.compartments.quantities import YEAR, Scope, evaluate, quantity, require_within
+from jaxepi.compartments.quantities import YEAR, Scope, evaluate, expressions_in, quantity, require_within
 from jaxepi.core.errors import InputError, expected_names
-from jaxepi.core.run import warn
+from jaxepi.core.run import double_precision, warn
 from jaxepi.core.settings import Settings
 from jaxepi.tables import read_table
 
@@ -49,13 +48,20 @@ def build_model(file: ModelFile, folder: Path, days: float, base: Model | None =
     parts: dict[str, Any] = dict(vars(base)) if base else {"groups": read_groups(file, folder) or Groups(["all"])}
     labels, defaults = parts["groups"].labels, set(parts.get("parameters", ())) - set(file.parameters)
     parameters = {name: _listed(_constant(x, name), labels, name) for name, x in file.parameters.items()}
+    known = {**parts.get("parameters", {}), **parts.get("derived", {}), **parameters, **file.derived}
     added = {
         "compartments": file.compartments,
         "infected": file.infected,
         "susceptible": file.susceptible,
         "flows": [Flow(f.name, f.source, f.target, _listed(f.rate, labels, f.name)) for f in file.flows],
-        "interventions": _interventions(file, labels, days, {**parts.get("parameters", {}), **parameters}),
+        "interventions": _interventions(file, labels, days, known),
     }
+    for flow in file.flows if base else ():
+        if any((flow.name, flow.source, flow.target) == (f.name, f.source, f.target) for f in parts["flows"]):
+            raise InputError(
+                f"The model already has the flow '{flow.name}', and the two would add up. To change its rate, define "
+                "its parameter under [derived]. To add to it, give the new flow another name."
+            )
     parts |= {key: (*parts.get(key, ()), *more) for key, more in added.items()}
     replaced = {
         "parameters": parameters,
@@ -65,6 +71,10 @@ def build_model(file: ModelFile, folder: Path, days: float, base: Model | None =
         "inputs": {name: _input(file, name, folder) for name in file.inputs},
     }
     parts |= {key: {**dict(parts.get(key, {})), **more} for key, more in replaced.items()}
+    if file.model is not None and "S" not in file.initial:
+        # A ready model's S is the rest of its population, so it also makes room for the added compartments.
+        for rest in expressions_in(parts["initial"]["S"]) if file.compartments else ():
+            parts["initial"]["S"] = " - ".join([rest.text, *filter(file.initial.__contains__, file.compartments)])
     for name in defaults & {*file.derived, *file.inputs}:  # The file defines a ready model's parameter anew.
         del parts["parameters"][name]
         parts["ranges"].pop(name, None)
@@ -75,15 +85,18 @@ def build_model(file: ModelFile, folder: Path, days: float, base: Model | None =
     parts["ageing"] = _ageing(file.ages, parts.get("ageing"), days)
     model = assemble(parts, defaults)
     for name, value in model.initial.items():
-        if file.initial and isinstance(written := getattr(value, "function", None), Expression):
+        for written in expressions_in(value) if file.initial else ():
             require_within(np.round(model.value(name), 9), f"The initial value of {name}, {written.text},", 0)
     return model
 
 
 def _constant(value: Any, name: str) -> Any:
     """A parameter written as arithmetic, such as "1 / 7", as its number."""
+    if not isinstance(value, str):
+        return value
     try:
-        return float(evaluate(quantity(value), Scope({}))) if isinstance(value, str) else value
+        with double_precision():
+            return float(evaluate(quantity(value), Scope({})))
     except InputError:
         raise InputError(
             f"The parameter '{name}' is not a number: {value[:80]!r}. Give one, with a decimal point. An "
@@ -134,7 +147,7 @@ def _input(file: ModelFile, name: str, folder: Path) -> Input:
 
 
 def _interventions(
-    file: ModelFile, labels: tuple[str, ...], days: float, parameters: Mapping[str, Any]
+    file: ModelFile, labels: tuple[str, ...], days: float, known: Mapping[str, Any]
 ) -> list[Intervention]:
     def arguments(section: Settings) -> dict[str, Any]:
         given = dict(section)
@@ -145,7 +158,7 @@ def _interventions(
     def pulse(section: PulseSection) -> Pulse:
         given = arguments(section)
         if section.count is None:
-            given["count"] = 1 if section.every is None else _pulses_until(days, given, parameters)
+            given["count"] = 1 if section.every is None else _pulses_until(days, given, known)
         return Pulse(**given)
 
     return [
@@ -157,9 +170,9 @@ def _interventions(
     ]
 
 
-def _pulses_until(days: float, given: Mapping[str, Any], parameters: Mapping[str, Any]) -> int:
-    scope = Scope({name: quantity(value) for name, value in parameters.items()})
+def _pulses_until(days: float, given: Mapping[str, Any], known: Mapping[str, Any]) -> int:
+    scope = Scope({name: quantity(value) for name, value in known.items()})
     first, every = (np.min(evaluate(quantity(given[key]), scope), initial=np.inf) for key in ("time", "every"))
     require_within(every, "The interval of a pulse, in days,", 1e-6)
-    require_within(first, "The time of a pulse")
+    require_within(first, "The time of a pulse", -LONGEST_RUN)
     return max(1, math.floor((days - first) / every + 1e-9) + 1)

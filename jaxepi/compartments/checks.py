@@ -1,5 +1,6 @@
 """Checks of a model and of a run, made before anything is compiled. Traced values pass unchecked."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -18,12 +19,15 @@ from jaxepi.compartments.interventions import (
     Routine,
     Seasonality,
 )
-from jaxepi.compartments.model import Model, UnusedError, cohorts, evaluated, fixed_scope, initial_state
-from jaxepi.compartments.quantities import YEAR, Formula, evaluate, known, require_within
+from jaxepi.compartments.model import MOST_PARTS, Model, UnusedError, cohorts, evaluated, fixed_scope, initial_state
+from jaxepi.compartments.quantities import YEAR, Formula, evaluate, expressions_in, known, require_within
 from jaxepi.compartments.schedule import plan
 from jaxepi.core.errors import InputError, expected_names
+from jaxepi.core.run import warn
 
-_MOST_PARTS = 1000
+_MOST_OPERATIONS = 10_000
+_MOST_EVENTS = 1_000_000
+_MOST_EVENT_RECORDS = 20_000_000
 _MOST_STATES = 1_000_000
 _RESERVED = ("t", "N", "pi", *FUNCTIONS)
 
@@ -33,6 +37,7 @@ def check_model(model: Model) -> None:
     _check_names(model)
     _check_compartments(model)
     _check_demography(model)
+    _check_size(model)
     used = names_used(model)
     changes_contacts = any(
         isinstance(each, ContactChange) or (isinstance(each, Seasonality) and each.parameter is None)
@@ -52,6 +57,7 @@ def check_model(model: Model) -> None:
             error.name = name
             raise error
     check_values(model)
+    _warn_of_slips(model)
 
 
 def names_used(model: Model) -> set[str]:
@@ -67,6 +73,7 @@ def names_used(model: Model) -> set[str]:
                 each.check(model.groups.ages)
         if model.groups.contacts is not None and jnp.shape(model.groups.contacts) != (len(model.groups),) * 2:
             raise InputError(f"The contacts must be a matrix of {len(model.groups)} by {len(model.groups)}.")
+        _check_events(model)
         schedule, _, event, _ = plan(model, time, time)
         dynamics = Dynamics(model, schedule, ())
         now = dynamics.scope(time, y, event, used)
@@ -79,6 +86,19 @@ def names_used(model: Model) -> set[str]:
     return used
 
 
+def _check_events(model: Model) -> None:
+    """The schedule keeps a record of every event for each intervention and input."""
+    events = sum(each.count * np.size(each.time) for each in model.interventions if isinstance(each, Pulse))
+    events += sum(len(table.times) for table in model.inputs.values())
+    if model.ageing is not None:
+        events += math.ceil(model.ageing.longest_run * (model.ageing.cohorts_per_year or 0))
+    most = min(_MOST_EVENTS, _MOST_EVENT_RECORDS // (len(model.interventions) + len(model.inputs) + 1))
+    if events > most:
+        raise InputError(
+            f"The model has {events:,} pulses, rows of inputs and moves of cohorts in all. Give {most:,} at most."
+        )
+
+
 def _check_shapes(intervention: Intervention) -> None:
     for name, value in vars(intervention).items():
         may_be_list = isinstance(intervention, Pulse) and name in ("time", "coverage")
@@ -89,9 +109,9 @@ def _check_shapes(intervention: Intervention) -> None:
 def _check_names(model: Model) -> None:
     names = [*model.compartments, *model.parameters, *model.derived, *model.inputs]
     parts = len(names) + len(model.flows) + len(model.interventions)
-    if not model.compartments or parts > _MOST_PARTS:
+    if not model.compartments or parts > MOST_PARTS:
         raise InputError(
-            f"A model needs at least one compartment, and at most {_MOST_PARTS:,} compartments, parameters, "
+            f"A model needs at least one compartment, and at most {MOST_PARTS:,} compartments, parameters, "
             "flows and interventions in all. For more, use groups, or one pulse with several times."
         )
     for name, count in Counter(names).items():
@@ -108,6 +128,14 @@ def _check_names(model: Model) -> None:
     seasonal = [each.parameter for each in model.interventions if isinstance(each, Seasonality)]
     _require_among(filter(None, seasonal), model.parameters, "Seasonality names the parameter")
     _require_among(dict(model.ranges), model.parameters, "There is a range for the parameter")
+
+
+def _check_size(model: Model) -> None:
+    if sum(expression.size for expression in expressions_in(model)) > _MOST_OPERATIONS:
+        raise InputError(
+            f"The model's expressions have over {_MOST_OPERATIONS:,} operations in all. Name repeated parts under "
+            "[derived], or use groups in place of many compartments."
+        )
 
 
 def _check_compartments(model: Model) -> None:
@@ -166,6 +194,27 @@ def evaluated_interventions(model: Model) -> tuple[Intervention, ...]:
     """The interventions with their expressions computed, as plain numbers wherever the parameters are."""
     with jax.ensure_compile_time_eval():
         return evaluate(model.interventions, fixed_scope(model))
+
+
+def _warn_of_slips(model: Model) -> None:
+    """Warn of what is valid, but seldom meant."""
+    for flow in model.flows:
+        for rate in expressions_in(flow.rate):
+            if flow.source and rate.has_factor(flow.source):
+                warn(
+                    f"The rate of '{flow.name}', {rate.text[:200]}, has its source {flow.source} as a factor. A rate "
+                    f"is per person, and so is multiplied by {flow.source} again. Unless that is meant, leave it out."
+                )
+    bounds = model.groups.ages or ()
+    for each in evaluated_interventions(model):
+        for low, high in filter(None, (getattr(each, key, None) for key in ("ages", "other_ages"))):
+            if known(low) is None or known(high) is None or float(high) - 1 not in bounds or float(high) in bounds:
+                continue
+            if any(label.endswith(f"-{high - 1:g}") for label in model.groups.labels):
+                warn(
+                    f"The ages {low:g}-{high - 1:g} count whole years, and so reach one year into the band that "
+                    f"begins at {high - 1:g}. To stop where the band does, write ages = [{low:g}, {high - 1:g}]."
+                )
 
 
 def _check_routine_age(model: Model, routine: Routine) -> None:

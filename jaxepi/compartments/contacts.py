@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxepi.compartments.groups import Groups, band_bounds, band_labels, lower_age
+from jaxepi.compartments.groups import MOST_GROUPS, Groups, band_bounds, band_labels, lower_age
 from jaxepi.core.errors import InputError, expected_names
 from jaxepi.core.run import warn
 from jaxepi.tables import Table, TableSettings, read_table
@@ -118,6 +118,12 @@ def _labels(bands: Sequence[Any]) -> list[str]:
         raise InputError("Give the age bands as labels, such as ['0-4', '5+'], or as bounds, such as [0, 5, 80].")
     if not any(texts) and not (bands[0] >= 0 and (np.diff(bands) > 0).all()):
         raise InputError(f"The age bounds are {list(bands)[:20]}. Give them in rising order, from 0 or more.")
+    for band in bands if all(texts) else ():
+        if not _are_bands([band]):
+            raise InputError(
+                f"'{band[:80]}' is not an age band, such as 0-4 or 75+. For groups of another kind, give each its own "
+                "compartments, or use Groups in Python."
+            )
     return list(bands) if all(texts) else band_labels(bands)
 
 
@@ -132,9 +138,17 @@ def _with_index(source: Any) -> Any:
 
 
 def _band_column(table: Table) -> str | None:
-    """The column whose cells are age bands."""
+    """The column whose cells are age bands. The row numbers that R and pandas save would pass for single years."""
+    if len(table) > MOST_GROUPS:
+        raise InputError(f"{table.name} has {len(table):,} rows. Give one for each age band, {MOST_GROUPS:,} at most.")
     filled = (name for name in table.names if not table.missing(name).any())
-    return next((name for name in filled if _are_bands(table.labels(name))), None)
+    found = [name for name in filled if _are_bands(table.labels(name))]
+    return min(found, key=lambda name: _numbers_the_rows(table, name), default=None)
+
+
+def _numbers_the_rows(table: Table, column: str) -> bool:
+    cells = [] if table.missing(column).any() else list(table.labels(column))
+    return any(cells == [str(first + row) for row in range(len(table))] for first in (0, 1))
 
 
 def _rows_by_age(table: Table, column: str) -> tuple[list[str], np.ndarray]:
@@ -151,6 +165,8 @@ def _rows_by_age(table: Table, column: str) -> tuple[list[str], np.ndarray]:
 def _read_population(table: Table, column: str | None) -> tuple[list[str], np.ndarray]:
     bands = _band_column(table) or table.names[0]
     choices = [name for name in table.names if name != bands]
+    if len(choices) > 1:
+        choices = [name for name in choices if not _numbers_the_rows(table, name)]
     if column is None and len(choices) != 1 and not table.has("population"):
         raise InputError(
             f"Say with population_column which column of {table.name} to use. {expected_names('', choices)}"
@@ -168,13 +184,15 @@ def _read_contacts(source: Any, settings: TableSettings | None) -> tuple[dict[st
         # Only numbers: the first row was no header.
         table = read_table(source, settings=(settings or TableSettings()).model_copy(update={"header": False}))
     bands = _band_column(table)
-    if bands is None and len(table.names) == len(table):
+    names = [name for name in table.names if name != bands]
+    if len(names) == len(table) and (bands is None or _numbers_the_rows(table, bands)):
         # The rows have no labels, so they must be in the order of the columns.
-        matrix = np.column_stack([table.numbers(name, low=0) for name in table.names])
-        if not _are_bands(table.names):
+        matrix = np.column_stack([table.numbers(name, low=0) for name in names])
+        if not _are_bands(names):
             return {}, matrix
-        order = np.argsort([lower_age(name) for name in table.names])
-        return {table.name: [table.names[i] for i in order]}, matrix[np.ix_(order, order)]
+        order = np.argsort([lower_age(name) for name in names])
+        if bands is None or not all(map(str.isdecimal, names)):
+            return {table.name: [names[i] for i in order]}, matrix[np.ix_(order, order)]
     bands = bands or table.names[0]
     labels, order = _rows_by_age(table, bands)
     headings = sorted((name for name in table.names if name != bands and _are_bands([name])), key=lower_age)

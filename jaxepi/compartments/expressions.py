@@ -69,7 +69,36 @@ class Expression:
     tree: Tree = field(repr=False, compare=False)
 
     def __call__(self, scope: Mapping[str, Any]) -> Any:
-        return _evaluate(self.tree, scope)
+        # A stack, since a long sum is a tree too deep for recursion.
+        values: list[Any] = []
+        for node in reversed(list(_nodes(self.tree))):
+            if isinstance(node, tuple):
+                function, first = _OPERATORS.get(node[0]) or FUNCTIONS[node[0]][1] or scope[node[0]], 1 - len(node)
+                if len(shapes := {jnp.shape(value) for value in values[first:]} - {(), (1,)}) > 1:
+                    sizes = " and ".join(sorted(" by ".join(map(str, shape)) for shape in shapes))
+                    raise InputError(
+                        f"The expression {self.text[:200]!r} combines lists of {sizes} numbers. Give each of its "
+                        "names one number, or one for each group."
+                    )
+                values[first:] = [function(*values[first:])]
+            else:
+                values.append(scope[node] if isinstance(node, str) else node)
+        return values[0]
+
+    @property
+    def size(self) -> int:
+        """The number of its operations."""
+        return sum(1 for _ in _operations(self.tree))
+
+    def has_factor(self, name: str) -> bool:
+        """Whether the whole is a multiple of that name, as "a * x / b" is of x."""
+        pending = [self.tree]
+        while pending:
+            if (node := pending.pop()) == name:
+                return True
+            if isinstance(node, tuple) and node[0] in ("*", "/"):
+                pending += node[1:] if node[0] == "*" else node[1:2]
+        return False
 
 
 def parse(text: str) -> Expression:
@@ -86,20 +115,16 @@ def parse(text: str) -> Expression:
     return Expression(text, tree)
 
 
-def _evaluate(tree: Tree, scope: Mapping[str, Any]) -> Any:
-    if not isinstance(tree, tuple):
-        return scope[tree] if isinstance(tree, str) else tree
-    name, *operands = tree
-    function = _OPERATORS.get(name) or FUNCTIONS[name][1] or scope[name]
-    return function(*[_evaluate(operand, scope) for operand in operands])
+def _nodes(tree: Tree) -> Iterator[Tree]:
+    """Each operation before its operands, of which the last comes first."""
+    pending = [tree]
+    while pending:
+        yield (node := pending.pop())
+        pending += node[1:] if isinstance(node, tuple) else ()
 
 
 def _operations(tree: Tree) -> Iterator[tuple[Any, ...]]:
-    pending = [tree]
-    while pending:
-        if isinstance(node := pending.pop(), tuple):
-            yield node
-            pending += node[1:]
+    return (node for node in _nodes(tree) if isinstance(node, tuple))
 
 
 class _Parser:

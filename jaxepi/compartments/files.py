@@ -1,6 +1,7 @@
 """The format of a model file."""
 
-import math
+import re
+import sys
 from datetime import date
 from typing import Annotated, Any, Literal
 
@@ -8,13 +9,17 @@ import numpy as np
 from pydantic import AllowInfNan, BeforeValidator, Field, model_validator
 
 from jaxepi.compartments.contacts import Orientation
+from jaxepi.compartments.groups import MOST_GROUPS
+from jaxepi.compartments.model import MOST_PARTS
 from jaxepi.compartments.problem import Solver
 from jaxepi.compartments.quantities import YEAR
 from jaxepi.core.errors import InputError
+from jaxepi.core.run import warn
 from jaxepi.core.settings import Settings, TableSettings
 from jaxepi.tables import Table
 
 LONGEST_RUN = 1000 * YEAR
+_LIKE_A_DATE = re.compile(r"\d{4}-\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}")
 
 RESERVED = frozenset("priors observations scenarios forecast cases predictions search sampling svi policy".split())  # noqa: SIM905
 """Keys that the format keeps for analyses, whose schemas extend `ModelFile`, so that one file serves every command."""
@@ -25,7 +30,7 @@ def _one_of(expected: str, *kinds: type) -> BeforeValidator:
 
     def check(value: Any, depth: int = 0) -> Any:
         value = value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, tuple) else value
-        finite = not isinstance(value, float) or math.isfinite(value)
+        finite = not isinstance(value, int | float) or abs(value) <= sys.float_info.max
         if isinstance(value, bool) or not isinstance(value, (int, float, *kinds)) or not finite or depth > 2:
             raise ValueError(f"It should be {expected}")
         if isinstance(value, dict):
@@ -48,7 +53,7 @@ Names = Annotated[list[str], BeforeValidator(lambda given: [given] if isinstance
 class FlowSection(Settings):
     """One of the `[[flows]]`."""
 
-    name: str
+    name: str = Field(min_length=1)
     source: str | None = None
     target: str | None = None
     rate: ByGroup
@@ -64,7 +69,7 @@ class BirthsSection(Settings):
 class AgesSection(Settings):
     """`[ages]`. See `age_groups` and `Ageing`; files are found from the model file's folder."""
 
-    bands: list[Annotated[Any, _one_of("a label or an age", str)]] | None = None
+    bands: list[Annotated[Any, _one_of("a label or an age", str)]] | None = Field(None, max_length=MOST_GROUPS + 1)
     population: Annotated[Any, _one_of("a file or a list of numbers", str, list)] | None = None
     population_column: str | None = None
     contacts: Annotated[Any, _one_of("a file or a list of rows", str, list)] | None = None
@@ -159,18 +164,18 @@ class ModelFile(Settings):
     compartments: Names = Field(default_factory=list)
     infected: Names = Field(default_factory=list)
     susceptible: Names = Field(default_factory=list)
-    parameters: dict[str, ByGroup] = Field(default_factory=dict)
-    ranges: dict[str, tuple[Limit, Limit]] = Field(default_factory=dict)
-    derived: dict[str, Number] = Field(default_factory=dict)
-    initial: dict[str, ByGroup] = Field(default_factory=dict)
-    flows: list[FlowSection] = Field(default_factory=list)
+    parameters: dict[str, ByGroup] = Field(default_factory=dict, max_length=MOST_PARTS)
+    ranges: dict[str, tuple[Limit, Limit]] = Field(default_factory=dict, max_length=MOST_PARTS)
+    derived: dict[str, Number] = Field(default_factory=dict, max_length=MOST_PARTS)
+    initial: dict[str, ByGroup] = Field(default_factory=dict, max_length=MOST_PARTS)
+    flows: list[FlowSection] = Field(default_factory=list, max_length=MOST_PARTS)
     births: BirthsSection | None = None
     ages: AgesSection | None = None
-    inputs: dict[str, InputSection] = Field(default_factory=dict)
-    pulses: list[PulseSection] = Field(default_factory=list)
-    routine: list[RoutineSection] = Field(default_factory=list)
-    campaigns: list[CampaignSection] = Field(default_factory=list)
-    contact_changes: list[ContactChangeSection] = Field(default_factory=list)
+    inputs: dict[str, InputSection] = Field(default_factory=dict, max_length=MOST_PARTS)
+    pulses: list[PulseSection] = Field(default_factory=list, max_length=MOST_PARTS)
+    routine: list[RoutineSection] = Field(default_factory=list, max_length=MOST_PARTS)
+    campaigns: list[CampaignSection] = Field(default_factory=list, max_length=MOST_PARTS)
+    contact_changes: list[ContactChangeSection] = Field(default_factory=list, max_length=MOST_PARTS)
     seasonality: SeasonalitySection | None = None
     solver: Solver = Solver()
     table: TableSettings = TableSettings()
@@ -194,11 +199,16 @@ class ModelFile(Settings):
         """A date as a day of the run. Anything else stays as it is."""
         if isinstance(time, list):
             return [self.day_of(each) for each in time]
-        if isinstance(time, str) and len(time) == 10 and time[4::3] == "--" and time.replace("-", "").isdecimal():
-            try:  # A quoted date would otherwise be read as a subtraction.
-                time = date.fromisoformat(time)
-            except ValueError as error:
-                raise InputError(f"{time} is not a date: {error}.") from None
+        if isinstance(time, str) and _LIKE_A_DATE.fullmatch(time.strip()):
+            try:  # A quoted date would otherwise be read as a subtraction or a division.
+                time = date.fromisoformat(time.strip())
+            except ValueError:
+                raise InputError(f"Cannot read the date '{time}'. Write year, month and day, as 2024-01-31.") from None
+        if self.start_year is not None and isinstance(time, int | float) and 0 <= time - self.start_year < 100:
+            warn(
+                f"The time {time:g} was taken as a day of the run, as all times in the model file are. For that year "
+                f'write "({time:g} - {self.start_year:g}) * {YEAR:g}".'
+            )
         if not isinstance(time, date):
             return time
         if self.start is None or type(time) is not date:

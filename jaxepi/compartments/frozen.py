@@ -1,6 +1,6 @@
 """A model's rates at given moments, outside any solve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxepi.compartments.dynamics import Dynamics
 from jaxepi.compartments.groups import Ageing
-from jaxepi.compartments.model import Model, evaluated, unchecked_copy
+from jaxepi.compartments.model import Flow, Model, evaluated, unchecked_copy
 from jaxepi.compartments.quantities import evaluate
 from jaxepi.compartments.schedule import plan
 from jaxepi.compartments.solution import as_floats
@@ -46,11 +46,17 @@ def lowest_rates(model: Model, times: Array, states: Array) -> Array:
 
 def infectious_compartments(model: Model) -> list[str]:
     """The infected compartments that the rate of infection depends on; all of them if that is unknown."""
+    return driving(model, model.infections) or list(model.infected)
+
+
+def driving(model: Model, flows: Sequence[Flow]) -> list[str]:
+    """The infected compartments that the rates of these flows depend on."""
     used: set[str] = set()
 
     def read(dynamics: Dynamics, time: Array, people: Array, event: Array) -> None:
-        evaluate([flow.rate for flow in dynamics.model.infections], dynamics.scope(time, list(people), event, used))
+        evaluate([flow.rate for flow in dynamics.model.flows], dynamics.scope(time, list(people), event, used))
 
     shape = 1, len(model.compartments), len(model.groups)
-    jax.eval_shape(lambda model: at_each_moment(read, model, jnp.zeros(1), jnp.zeros(shape)), model)
-    return [name for name in model.infected if name in used] or list(model.infected)
+    chosen = unchecked_copy(model, flows=tuple(flows))
+    jax.eval_shape(lambda model: at_each_moment(read, model, jnp.zeros(1), jnp.zeros(shape)), chosen)
+    return [name for name in model.infected if name in used]

@@ -14,18 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.compartments.quantities import YEAR, Formula, Quantity, known, quantity, require_within
+from jaxepi.compartments.quantities import YEAR, Formula, Quantity, afresh, known, quantity, require_within
 from jaxepi.core.errors import InputError
 
-_MOST_GROUPS = 2000
+MOST_GROUPS = 2000
 _MOST_COHORTS = 20_000
 _NUMBER = r"([0-9]{1,3}(?:\.[0-9]{1,20})?)"
-_AGES = re.compile(rf"{_NUMBER}(?:\s*(?:-|–|to)\s*{_NUMBER}|\s*(\+))?(?:\s*(?:y|years?))?", re.IGNORECASE)
+_UNIT = r"(?:\s*(?:y|yrs?|years?))?"
+_OPEN = r"\+|plus|(?:and|or) (?:over|older|above)"
+_AGES = re.compile(rf"{_NUMBER}(?:\s*(?:[-–—_]|to)\s*{_NUMBER}|{_UNIT}\s*({_OPEN}))?{_UNIT}", re.IGNORECASE)
+_BELOW = re.compile(rf"(?:<|under)\s*([1-9][0-9]?){_UNIT}", re.IGNORECASE)
+_FROM = re.compile(rf"(?:>=|≥)\s*{_NUMBER}{_UNIT}", re.IGNORECASE)
 _INTERVAL = re.compile(rf"\[{_NUMBER}, ?({_NUMBER}|Inf)[)\]]")  # As R labels them.
 
 
 class Groups(eqx.Module):
     """Strata, such as age bands or risk groups. Every compartment is split among them, in this order.
+
+    The attributes are public, and `len` counts the groups.
 
     Attributes:
         labels: The groups' names.
@@ -44,8 +50,8 @@ class Groups(eqx.Module):
 
     def __check_init__(self) -> None:
         count = len(self.labels)
-        if not 0 < count <= _MOST_GROUPS or len(set(self.labels)) < count:
-            raise InputError(f"There are {count} groups. Give 1 to {_MOST_GROUPS}, each with its own label.")
+        if not 0 < count <= MOST_GROUPS or len(set(self.labels)) < count:
+            raise InputError(f"There are {count} groups. Give 1 to {MOST_GROUPS}, each with its own label.")
         if self.ages is not None and not (
             len(self.ages) == count + 1 and self.ages[0] >= 0 and all(a < b for a, b in pairwise(self.ages))
         ):
@@ -69,6 +75,8 @@ class Groups(eqx.Module):
 @dataclass(frozen=True)
 class Ageing:
     """People grow older through the age bands, and die on leaving the last if it is closed.
+
+    Only the attributes are public.
 
     Attributes:
         cohorts_per_year: The bands are divided into cohorts this narrow, which move up together, so that
@@ -128,9 +136,14 @@ class Cohorts:
         return jnp.asarray(by_group) @ (widths / widths.sum(axis=1, keepdims=True)).astype(by_group.dtype)
 
 
-@cache
 def cohorts_of(count: int, ages: tuple[float, ...] | None, ageing: Ageing | None) -> Cohorts:
     """The columns of the state for `count` groups with these age bounds."""
+    kept = _divide(count, ages, ageing)
+    return Cohorts(*afresh((kept.bounds, kept.membership)))
+
+
+@cache
+def _divide(count: int, ages: tuple[float, ...] | None, ageing: Ageing | None) -> Cohorts:
     if ages is None or ageing is None or ageing.cohorts_per_year is None:
         return Cohorts(None if ages is None else np.array(ages), np.eye(count))
     per_year = ageing.cohorts_per_year
@@ -166,6 +179,10 @@ def parse_ages(text: str) -> tuple[float, float]:
 def _age_numbers(text: str) -> tuple[float, float]:
     if interval := _INTERVAL.fullmatch(text.strip()[:100]):
         return float(interval[1]), float(interval[2])
+    if below := _BELOW.fullmatch(text.strip()[:100]):
+        return 0.0, float(below[1]) - 1
+    if lowest := _FROM.fullmatch(text.strip()[:100]):
+        return float(lowest[1]), math.inf
     match = _AGES.fullmatch(text.strip()[:100])
     if match is None or float(match[2] or match[1]) < float(match[1]):
         raise InputError(f"Cannot read the ages '{text[:80]}'. Write years as 1-7, 6 or 65+, youngest first.")

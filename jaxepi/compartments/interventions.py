@@ -30,6 +30,7 @@ class Pulse(eqx.Module):
 
     With `every` and `count` it takes place `count` times, `every` days apart. The people moved are counted
     under `name`, and everyone reached, in whatever compartment, under `<name>_doses`.
+    Only its arguments are public.
     """
 
     source: Any = eqx.field(static=True, converter=names)
@@ -65,6 +66,7 @@ class Routine(eqx.Module):
     """Vaccination of the share `coverage` of those in `source` as they reach `age`, in years; 0 is at birth.
 
     The people moved are counted under `name`, and everyone reached under `<name>_doses`.
+    Only its arguments are public.
     """
 
     source: Any = eqx.field(static=True, converter=names)
@@ -86,6 +88,7 @@ class Campaign(eqx.Module):
     Those in `source` move to `target`, and are counted under `name`; all doses are counted under
     `<name>_doses`. By default only `source` is eligible. Doses are given at the full rate until the eligible
     number fewer than an hour's doses; the rest are then vaccinated at the rate of once an hour.
+    Only its arguments are public.
     """
 
     source: Any = eqx.field(static=True, converter=names)
@@ -114,6 +117,7 @@ class ContactChange(eqx.Module):
 
     With `ages`, only contacts that involve someone of those ages change; with `other_ages` too, only those
     between the two ranges. Closing schools is `ages="5-19", other_ages="5-19"`.
+    Only its arguments are public.
     """
 
     start: Quantity = eqx.field(converter=quantity)
@@ -135,7 +139,10 @@ class ContactChange(eqx.Module):
 
 
 class Seasonality(eqx.Module):
-    """All contacts, or else one `parameter`, are multiplied by 1 + amplitude cos(2π (t − peak) / period)."""
+    """All contacts, or else one `parameter`, are multiplied by 1 + amplitude cos(2π (t − peak) / period).
+
+    Only its arguments are public.
+    """
 
     amplitude: Quantity = eqx.field(converter=quantity)
     peak: Quantity = eqx.field(default=0.0, converter=quantity)
@@ -161,6 +168,7 @@ class Input(eqx.Module):
 
     A value holds until the next time ("step"), or moves evenly towards the next value ("linear"). Before the
     first time and after the last, the nearest value holds.
+    Only its arguments are public.
     """
 
     times: Quantity = eqx.field(converter=quantity)

@@ -16,12 +16,13 @@ from jaxepi.compartments.integrate import integrate
 from jaxepi.compartments.interventions import Campaign, ContactChange, Pulse, Routine, Seasonality
 from jaxepi.compartments.model import Model, cohorts, unchecked_copy
 from jaxepi.compartments.problem import Solver
-from jaxepi.compartments.quantities import YEAR, known, quantity, require_within
+from jaxepi.compartments.quantities import YEAR, afresh, known, quantity, require_within
 from jaxepi.compartments.rare import Rare, Uninfected
-from jaxepi.compartments.reproduction import naive_population
+from jaxepi.compartments.reproduction import naive_population, require_infections, warn_of_unstated_susceptibles
 from jaxepi.compartments.solution import DEFAULT_SOLVER, as_floats, pose
 from jaxepi.compartments.vectors import split
 from jaxepi.core.errors import InputError
+from jaxepi.core.run import warn_of_single_precision
 
 SHORTEST_PERIOD = YEAR / 4
 """For a model with cohorts, in days."""
@@ -35,7 +36,8 @@ def equilibrium(model: Model, *, solver: Solver = DEFAULT_SOLVER) -> dict[str, A
     """The steady state that the model approaches from its initial values: each compartment, by group.
 
     Newton's method refines the average of a long run, so it also finds an equilibrium that the model circles
-    for ever. It is traceable and differentiable, and NaN if there is none, as when the population grows.
+    for ever. It needs float64. It is traceable and differentiable, and NaN if there is none, as when the population
+    grows.
     """
     timed = not all(isinstance(each, Routine) for each in model.interventions)
     if timed or model.inputs or cohorts(model).divided:
@@ -43,7 +45,9 @@ def equilibrium(model: Model, *, solver: Solver = DEFAULT_SOLVER) -> dict[str, A
             "An equilibrium needs a model that does not vary in time: no inputs or cohorts, and no "
             "interventions but routine vaccination. Remove them, or solve over a long run."
         )
-    people = _equilibrium(model, solver.model_copy(update={"max_steps": max(solver.max_steps, 500_000)}))
+    if not jax.config.jax_enable_x64:  # pyright: ignore
+        raise InputError("An equilibrium cannot be found in float32. Call jax.config.update('jax_enable_x64', True).")
+    people = _equilibrium(afresh(model), solver.model_copy(update={"max_steps": max(solver.max_steps, 500_000)}))
     return dict(zip(model.compartments, people, strict=True))
 
 
@@ -79,11 +83,16 @@ def growth_exponent(model: Model, period: Any = YEAR, *, solver: Solver = DEFAUL
     """
     if not model.infected or model.inputs:
         raise InputError("A growth exponent needs the infected compartments named, and a model without inputs.")
+    if model.infections:
+        require_infections(model)
+        warn_of_unstated_susceptibles(model)
     period = quantity(period)
     require_within(period, "The period, in days,", SHORTEST_PERIOD if cohorts(model).divided else 1e-3)
     for each in evaluated_interventions(model):
         _check_repeats(each, known(period), cohorts(model).divided)
-    return _growth_exponent(model, period, solver)
+    if not jax.config.jax_enable_x64:  # pyright: ignore
+        warn_of_single_precision("A compartmental model")
+    return _growth_exponent(*afresh((model, period)), solver)
 
 
 def _check_repeats(intervention: Any, period: np.ndarray | None, divided: bool) -> None:

@@ -15,8 +15,11 @@ from jax import Array
 from jaxepi.compartments.expressions import divide
 from jaxepi.compartments.groups import Ageing, Cohorts, Groups, cohorts_of
 from jaxepi.compartments.interventions import Campaign, Input, Intervention, Pulse, Routine, Seasonality, names
-from jaxepi.compartments.quantities import Formula, Quantity, Scope, VariesError, evaluate, quantity
+from jaxepi.compartments.quantities import Formula, Quantity, Scope, VariesError, afresh, evaluate, quantity
 from jaxepi.core.errors import InputError, expected_names
+
+MOST_PARTS = 1000
+"""Of compartments, parameters, flows and interventions in one model."""
 
 
 class UnusedError(InputError):
@@ -29,6 +32,8 @@ class Flow(eqx.Module):
     """People leave `source` for `target` at `rate` per person per day, and are counted under `name`.
 
     With no target they leave the population. With no source they enter it, and `rate` is in people a day.
+    The rate is a number, a list by group, an expression, or a function of `now`, which holds the names that an
+    expression may use: `now.I`, `now.t`, `now.contacts_with(now.I)`. Only these arguments are public.
     """
 
     name: str = eqx.field(static=True)
@@ -38,7 +43,10 @@ class Flow(eqx.Module):
 
 
 class Births(eqx.Module):
-    """`rate` people a day are born into `target`, in the first group. A rate for each group is added up."""
+    """`rate` people a day are born into `target`, in the first group. A rate for each group is added up.
+
+    Only these arguments are public.
+    """
 
     target: str = eqx.field(static=True)
     rate: Quantity = eqx.field(converter=quantity)
@@ -63,6 +71,8 @@ def _ranges(given: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
 class Model(eqx.Module):
     """A compartmental model. It is a pytree of its numbers, so it passes through `jit`, `grad` and `vmap`.
 
+    Its public members are the attributes, `with_values`, `replace`, `value` and `counted`.
+
     Attributes:
         compartments: Their names.
         flows: The moves between them. Flows that share a name are counted together.
@@ -73,15 +83,15 @@ class Model(eqx.Module):
         infected: The compartments that hold the infection. R₀ and growth exponents need them, and they keep
             their relative accuracy however few they are.
         susceptible: Where everyone is before the infection is known, for R₀. By default, the first
-            compartment that infection draws on.
+            compartment that infection draws on. List each risk group's.
         derived: Expressions by name. Those that do not vary in time are computed once for each solve.
         inputs: Tables of values that vary in time, by name.
         groups: The strata; without them there is one.
         births: The inflow of newborns.
         ageing: How people move through the age bands; without it they stay.
         interventions: Pulses, routine vaccination, campaigns, changes of contacts, and seasonality.
-        field: A function of a `Scope` that gives the rate of change of some compartments, by name. It is
-            added to that of the flows.
+        field: A function like a flow's rate, which gives the rate of change of some compartments, by name. It
+            is added to that of the flows.
         ranges: The lowest and highest value of a parameter, where these are not 0 and infinity.
     """
 
@@ -173,6 +183,7 @@ def cohorts(model: Model) -> Cohorts:
 
 def fixed_scope(model: Model, used: set[str] | None = None) -> Scope:
     """The names as they are before the run: a compartment is its initial value, and no season has begun."""
+    model = afresh(model)
 
     def initial(name: str, scope: Scope) -> Any:
         value = evaluate(model.initial.get(name, np.zeros(len(model.groups))), scope)

@@ -14,6 +14,8 @@ from jaxepi.core.settings import Settings
 class Solver(Settings):
     """How to integrate: the `[solver]` section of a model file.
 
+    Only the attributes are public.
+
     Attributes:
         rtol: The relative error allowed in each step.
         atol: The absolute error allowed, in people. It shrinks for infected compartments as they empty.

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxepi.compartments.expressions import parse
+from jaxepi.compartments.expressions import Expression, parse
 from jaxepi.core.errors import InputError, expected_names
 
 YEAR = 365.0
@@ -42,6 +42,16 @@ def quantity(given: Quantity) -> Any:
         raise InputError(
             f"{str(given)[:80]} is not a number, a list of numbers or an expression. Give one of those."
         ) from None
+
+
+def expressions_in(tree: Any) -> list[Expression]:
+    """The quantities of a pytree that were given as text."""
+    leaves = jax.tree.leaves(tree, is_leaf=_is_formula)
+    return [leaf.function for leaf in leaves if _is_formula(leaf) and isinstance(leaf.function, Expression)]
+
+
+def _is_formula(node: Any) -> bool:
+    return isinstance(node, Formula)
 
 
 def afresh(tree: Any) -> Any:
@@ -115,8 +125,4 @@ class Scope(Mapping[str, Any]):
 
 def evaluate(tree: Any, scope: Scope) -> Any:
     """A pytree with each formula in it replaced by its value."""
-
-    def is_formula(node: Any) -> bool:
-        return isinstance(node, Formula)
-
-    return jax.tree.map(lambda x: x.function(scope) if is_formula(x) else x, tree, is_leaf=is_formula)
+    return jax.tree.map(lambda x: x.function(scope) if _is_formula(x) else x, tree, is_leaf=_is_formula)

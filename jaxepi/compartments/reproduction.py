@@ -9,31 +9,73 @@ from jax import Array, lax
 
 from jaxepi.compartments.dynamics import Dynamics
 from jaxepi.compartments.expressions import divide
-from jaxepi.compartments.frozen import at_each_moment
+from jaxepi.compartments.frozen import at_each_moment, driving
+from jaxepi.compartments.interventions import names
 from jaxepi.compartments.model import Flow, Model, fixed_scope, unchecked_copy
+from jaxepi.compartments.quantities import Formula, afresh, known
 from jaxepi.compartments.solution import Solution, as_floats
 from jaxepi.core.errors import InputError
+from jaxepi.core.run import warn
 
 _MOST_SQUARINGS = 60
 
 
-@jax.jit
 def basic_reproduction_number(model: Model) -> Array:
     """R₀: the infections that a typical case causes when everyone is susceptible and nothing intervenes.
 
     It is traceable, and has a first derivative in every parameter.
     """
+    warn_of_unstated_susceptibles(model)
+    return _basic_reproduction_number(afresh(model))
+
+
+@jax.jit
+def _basic_reproduction_number(model: Model) -> Array:
     model = unchecked_copy(as_floats(model), interventions=())
     start = jnp.zeros(1)
     return _reproduction_numbers(model, start, naive_population(model)[None])[0]
 
 
-@jax.jit
 def reproduction_number(model: Model, solution: Solution) -> Array:
     """R(t) at each time of a solution: R₀ with the susceptibles, contacts and season frozen as they then are."""
     if solution.states.shape[1:] != (len(model.compartments), len(model.groups)):
         raise InputError("R(t) needs one solution of this model, saved by group. For a batch, use jax.vmap.")
-    return _reproduction_numbers(model, solution.times, solution.states)
+    return _reproduction_numbers(*afresh((model, solution.times, solution.states)))
+
+
+def warn_of_unstated_susceptibles(model: Model) -> None:
+    """Risk groups and the partly immune look alike in the equations, but only the first count in R₀."""
+
+    def filled(name: str | None) -> bool:
+        people = model.initial.get(str(name), 0)
+        return isinstance(people, Formula) or known(people) is None or bool(np.any(known(people)))
+
+    for connected in () if model.susceptible else _connected(model):
+        first, *others = names([str(flow.source) for flow in model.infections if flow.source in connected] or [""])
+        if others := list(filter(filled, others)):
+            warn(
+                f"R0 and growth exponents start from everyone in {first}, though infection also draws on "
+                f"{', '.join(others)}. That is wrong if these are groups that differ in risk, and not in immunity: "
+                f"then set susceptible = {[first, *others]}. Otherwise confirm it with susceptible = {[first]}."
+            )
+
+
+def require_infections(model: Model) -> None:
+    """Refuse a list of infected compartments that does not begin where infection does."""
+    if not model.infections:
+        raise InputError(
+            "A reproduction number needs the infected compartments, and a flow into one of them from a "
+            "compartment that is not infected. List them, as in infected = ['E', 'I']."
+        )
+    if driving(model, model.infections):
+        return
+    for flow in model.flows:
+        outside = {flow.source, flow.target}.isdisjoint([None, *model.infected])
+        if outside and driving(model, [flow]):
+            raise InputError(
+                f"The flow '{flow.name}' depends on the infected, but leads to {flow.target}, which 'infected' does "
+                "not list. List every stage from infection onwards, as in infected = ['E', 'I']."
+            )
 
 
 def naive_population(model: Model) -> Array:
@@ -70,12 +112,9 @@ def _connected(model: Model) -> list[list[str]]:
     return [[name for name in model.compartments if name in each] for each in sets if each]
 
 
+@jax.jit
 def _reproduction_numbers(model: Model, times: Array, states: Array) -> Array:
-    if not model.infections:
-        raise InputError(
-            "A reproduction number needs the infected compartments, and a flow into one of them from a "
-            "compartment that is not infected. List them, as in infected = ['E', 'I']."
-        )
+    require_infections(model)
     infected = np.flatnonzero([name in model.infected for name in model.compartments])
 
     def at(dynamics: Dynamics, time: Array, people: Array, event: Array) -> Array:

@@ -46,23 +46,17 @@ class Solution(eqx.Module):
     At the time of a pulse it shows the state after the pulse. If the solve failed, `ok` is False, every
     number is NaN, and gradients are 0.
 
-    Attributes:
-        times: The saved times, in days.
-        states: People by time, compartment and group.
-        counts: People moved since the start by time, flow and group.
-        final: People at the last time by compartment and cohort; the cohorts are the groups unless people age.
-        status: 0 if solved, 1 if the steps ran out, 2 if a number was not finite, 3 if people were negative.
-        steps: The number of steps taken.
-        reached: The time at which the solver stopped.
+    The public members are `times`, in days; `states`, by time, compartment and group; the labels `compartments`,
+    `flows` and `groups`; and `ok`, `failure`, `cumulative`, `incidence` and `to_frame`.
     """
 
     times: Array
     states: Array
-    counts: Array
-    final: Array
+    counts: Array  # People moved since the start by time, flow and group.
+    final: Array  # People at the last time by compartment and cohort.
     status: Array
     steps: Array
-    reached: Array
+    reached: Array  # The time at which the solver stopped.
     compartments: tuple[str, ...] = eqx.field(static=True)
     flows: tuple[str, ...] = eqx.field(static=True)
     groups: tuple[str, ...] = eqx.field(static=True)

@@ -102,9 +102,9 @@ def read_setup(
         numbers = {name: value for name, value in file.parameters.items() if name not in options}
         return Setup(build_model(file.model_copy(update={"parameters": numbers}), folder, days, base), file, days)
     except InputError as error:
-        if path is None:
-            raise
-        raise InputError(f"{path}: {error}") from None
+        if path is not None:
+            error.args = (f"{path}: {error}",)
+        raise
 
 
 def sections_for(schema: type[ModelFile], content: Mapping[str, Any]) -> dict[str, Any]:

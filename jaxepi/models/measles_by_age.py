@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxepi.compartments import Ageing, Births, Flow, Groups, Model, Scope
+from jaxepi.compartments import Ageing, Births, Flow, Groups, Model
 from jaxepi.compartments.groups import band_labels, cohorts_of
 from jaxepi.compartments.model import fixed_scope
-from jaxepi.compartments.quantities import YEAR, quantity
+from jaxepi.compartments.quantities import YEAR, Scope, quantity
 from jaxepi.compartments.reproduction import spectral_radius
 from jaxepi.core.errors import InputError
 

@@ -21,6 +21,8 @@ SCHEDULE_SOLVER = Solver(rtol=1e-5, atol=1e-3)
 class Schedule(eqx.Module):
     """Routine doses, pulses, or both, for `measles`. Ages and intervals are in years; all may be traced.
 
+    The attributes and the three methods are public.
+
     Attributes:
         routine_ages: The age of each routine dose.
         routine_coverage: The share reached by each of them, or by all alike. Doses reach people independently.
@@ -63,6 +65,8 @@ class Schedule(eqx.Module):
 
     def doses_per_year(self, model: Model) -> Array:
         """The doses in an average year, to everyone reached, immune or not, in the model's initial population."""
+        if len(self.routine_ages) and model.groups.ages is None:
+            raise InputError("Routine doses are counted by age, and the model has no age bands. Leave them out.")
         scope, bounds = fixed_scope(model), np.array(model.groups.ages or (0, np.inf))
         people = (
             scope["N"]

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.compartments import Flow, Groups, Model, Scope
+from jaxepi.compartments import Flow, Groups, Model
+from jaxepi.compartments.quantities import Scope
 from jaxepi.compartments.vectors import tail_sums, total
 from jaxepi.core.errors import InputError
 

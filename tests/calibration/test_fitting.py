@@ -241,3 +241,13 @@ def test_the_example_is_recovered_and_short_chains_give_exit_code_3(cli, tmp_pat
     assert finished.code == 3 and "sampling.draws" in finished.json["problems"][0]
     for name, truth in (TRUTH | {"R0": 2, "infectious_days": 5}).items():
         assert finished.json["estimates"][name]["lower"] < truth < finished.json["estimates"][name]["upper"]
+
+
+def test_what_the_estimates_do_not_change_has_no_interval(school):
+    model, data = school
+    fixed = {"priors.infection_rate": 1.7, "priors.recovery_rate": 0.5, "search.starts": 2, "predictions": 100}
+    result = calibration.calibrate({**model, "scenarios": {}}, data, method="map", settings=fixed)
+    assert list(result.estimates) == list(result.posterior) == ["overdispersion"]
+    assert result.values["R0"] == pytest.approx(3.4)
+    left = 762 - result.values["total_cases"]
+    assert np.log(762 / left) == pytest.approx(3.4 * (763 - left) / 763, rel=1e-4)

@@ -99,6 +99,7 @@ LOG_NORMAL = {"distribution": "log_normal", "loc": 0, "scale": 1}
         ({"compartment": "ill"}, {"rate": 0.3}, "To fix it, set priors.rate"),
         ({"compartment": "ill"}, {"priors.ill": [1, 2]}, "priors do not match"),
         ({"compartment": "ill"}, {"priors.ill": -5}, "fixed value of 'ill' is -5"),
+        ({"compartment": "ill", "reporting": "share"}, {"parameters.share": 0.5}, r"move it to \[priors\]"),
         ({"compartment": "ill"}, {"observations": []}, r"no \[\[observations\]\]"),
         ({"compartment": "ill"}, {"days": 30, "forecast": 3}, "not both"),
         ({"compartment": "ill", "reporting": 40}, {}, "from 0 to 1"),
@@ -108,3 +109,32 @@ LOG_NORMAL = {"distribution": "log_normal", "loc": 0, "scale": 1}
 def test_a_faulty_model_file_gets_an_error_that_names_the_cause(decay, observation, settings, message):
     with pytest.raises(InputError, match=message):
         load_likelihood(decay(observation), pd.DataFrame({"time": [1, 2], "count": 5}), settings=settings)
+
+
+def test_a_parameter_that_a_prior_on_an_initial_value_overrules_is_refused(decay):
+    model = decay({"compartment": "ill"}, parameters={"seed": 5}, initial={"ill": "seed"})
+    with pytest.raises(InputError, match="'seed' only sets initial values"):
+        load_likelihood(model, pd.DataFrame({"time": [1, 2], "count": 5}), settings={"priors.ill": LOG_NORMAL})
+
+
+def test_a_series_may_have_its_own_file_and_the_precision_may_change(decay, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "survey.csv").write_text("day,positive\n10,600\n4,300\n")
+    model = decay({"compartment": "ill"})
+    model["observations"] += [{"file": "survey.csv", "column": "well", "time": "day", "compartment": "well"}]
+    model["priors"]["overdispersion"] = 0
+    likelihood = load_likelihood(model, pd.DataFrame({"time": [2], "count": 800}), columns={"well": "positive"})
+    means = 1000 * np.abs([0, 1, 1] - np.exp(-0.1 * np.array([2, 4, 10])))
+    exact = stats.poisson(means).logpmf([800, 300, 600]).sum()
+    compiled = jax.jit(likelihood)
+    with jax.enable_x64(False):
+        assert compiled({"rate": 0.1}) == pytest.approx(exact, abs=5e-3)
+    assert compiled({"rate": 0.1}) == pytest.approx(exact, abs=1e-3)
+
+
+def test_measles_at_equilibrium_expects_its_yearly_births_as_cases():
+    observation = {"column": "cases", "flow": "infection", "distribution": "poisson"}
+    model = {"model": "measles", "priors": {"susceptible_factor": LOG_NORMAL}, "observations": [observation]}
+    likelihood = load_likelihood(model, pd.DataFrame({"time": [365, 730], "cases": 50_000}))
+    expected = jax.jit(likelihood.expected)({"susceptible_factor": 1.0})["cases"]
+    np.testing.assert_allclose(expected, 3_717_100 / 75, rtol=0.01)  # Nearly everyone born is infected.

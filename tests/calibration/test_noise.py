@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -21,6 +22,17 @@ def test_probabilities_agree_with_scipy(name, count, share, spread):
     peer = PEERS[name](expected, spread)
     theirs = peer.logpdf(count) if name == "normal" else peer.logpmf(count)
     assert log_probability(name, float(count), expected, spread, 50.0) == pytest.approx(theirs, rel=1e-5, abs=1e-5)
+
+
+@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-6), (False, 2e-3)])
+def test_a_small_overdispersion_is_not_lost_to_rounding(double, tolerance):
+    spreads, counts = np.geomspace(1e-7, 1, 29), np.arange(300)
+    sizes = 1 / (spreads + 1e-8)
+    rising = np.log1p(counts / sizes[:, None]).sum(axis=1)
+    exact = rising + stats.poisson(280).logpmf(300) + 280 - (300 + sizes) * np.log1p(280 / sizes)
+    with jax.enable_x64(double):
+        ours = jax.jit(log_probability, static_argnums=0)("negative_binomial", 300.0, 280.0, spreads, 1.0)
+    np.testing.assert_allclose(ours, exact, atol=tolerance)
 
 
 def test_no_overdispersion_is_the_poisson_distribution():

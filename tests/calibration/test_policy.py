@@ -5,6 +5,7 @@ import pytest
 import jaxepi
 from jaxepi import InputError
 from jaxepi.calibration import optimise_policy
+from jaxepi.calibration.goal import set_goal, slopes
 from jaxepi.compartments import Flow, Model, Pulse, solve
 from tests.checks import assert_lowers_for_cuda, compilations
 

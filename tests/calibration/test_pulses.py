@@ -73,3 +73,10 @@ def test_a_budget_is_spent_on_fewer_cases_than_any_candidate_has():
 def test_bad_options_get_an_error(options, message):
     with pytest.raises(InputError, match=message):
         calibration.pulse_optimise(**options)
+
+
+def test_a_model_file_may_give_days_and_a_posterior_must_be_a_fit(cli, tmp_path):
+    (tmp_path / "model.toml").write_text('model = "measles"\ndays = 1000')
+    jaxepi.save(jaxepi.Result("Not a fit."), tmp_path / "other")
+    finished = cli("pulse", "optimise", "--model", tmp_path / "model.toml", "--posterior", tmp_path / "other")
+    assert finished.code == 2 and "holds no fitted model" in finished.err

@@ -66,6 +66,7 @@ def test_a_matrix_without_row_labels_is_read_in_the_order_of_the_bands(tmp_path,
         ({"contacts": -CONTACTS}, "Give a number of 0 or more"),
         ({"population": None}, "Give population"),
         ({"bands": ["0-4", "10-14"]}, "leave a gap"),
+        ({"bands": ["low", "high"]}, "'low' is not an age band.*its own compartments"),
         ({"population": pd.DataFrame({"age": LABELS, "a": POPULATION, "b": POPULATION})}, "population_column"),
     ],
 )
@@ -77,6 +78,26 @@ def test_tables_that_do_not_fit_the_bands_are_refused(arguments, message):
 def test_ages_count_whole_years():
     assert [parse_ages(text) for text in ("1-7", "6", "65+", "0.75-4")] == [(1, 8), (6, 7), (65, np.inf), (0.75, 5)]
     assert band_bounds(["0-4", "5-9"]) == band_bounds(["0-5", "5-10"]) == band_bounds(["[0,5)", "[5,10)"]) == (0, 5, 10)
+    assert band_bounds(["<1", "01–04", "5 to 17 yrs", "18_64", "65 and over"]) == (0, 1, 5, 18, 65, np.inf)
+    assert band_bounds(["Under 5", "≥5"]) == (0, 5, np.inf)
     for text in ("7-1", "children", "1-7.5", "-3"):
         with pytest.raises(InputError):
             parse_ages(text)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("header", [LABELS, [f"V{i + 1}" for i in range(12)]])
+def test_the_row_numbers_that_pandas_and_r_save_are_not_taken_for_ages(tmp_path, first, header):
+    rows = np.arange(12) + first
+    pd.DataFrame({"age": LABELS, "people": POPULATION}, rows).to_csv(tmp_path / "population.csv")
+    pd.DataFrame(CONTACTS, rows, header).to_csv(tmp_path / "contacts.csv")
+    groups = age_groups(population=tmp_path / "population.csv", contacts=tmp_path / "contacts.csv")
+    assert groups.labels == tuple(LABELS)
+    np.testing.assert_allclose(groups.contacts, CONTACTS)
+    np.testing.assert_allclose(groups.population, POPULATION)
+
+
+def test_single_years_of_age_are_still_bands():
+    people = pd.DataFrame({"age": [0, 1, 2], "people": 10})
+    groups = age_groups(population=people, contacts=pd.DataFrame({"age": [0, 1, 2], "0": 1, "1": 1, "2": 1}))
+    assert groups.ages == (0, 1, 2, 3) and groups.contacts.shape == (3, 3)

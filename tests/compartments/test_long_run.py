@@ -74,3 +74,8 @@ def test_what_has_no_steady_state_or_cycle_is_refused():
         growth_exponent(pulsed, 365)
     with pytest.raises(InputError, match="whole number of seasons"):
         growth_exponent(SIMPLE.replace(interventions=[Seasonality(0.1)]), 500)
+
+
+def test_an_equilibrium_is_refused_in_float32_where_none_would_be_found():
+    with jax.enable_x64(False), pytest.raises(InputError, match="float32"):
+        equilibrium(sir())

@@ -1,7 +1,7 @@
 import pytest
 
 from jaxepi import InputError
-from jaxepi.compartments import Ageing, Flow, Groups, Model
+from jaxepi.compartments import Ageing, Flow, Groups, Model, Pulse, age_groups
 
 SOUND = {
     "compartments": ["Susceptible", "Ill"],
@@ -34,6 +34,10 @@ SOUND = {
         ({"field": lambda now: {"ILL": 1.0}}, "Did you mean 'Ill'"),
         ({"groups": Groups(["a", "b"])}, "give the groups a population"),
         ({"ageing": Ageing()}, "needs age bands"),
+        ({"parameters": {"infection_rate": [1, 2], "k": [1, 2, 3]}, "derived": {"x": "k * infection_rate"}}, "2 and 3"),
+        ({"derived": {f"x{i}": "+".join("1" * 250) for i in range(50)}}, "over 10,000 operations"),
+        ({"derived": {f"x{i}": f"x{i + 1}" for i in range(30)} | {"x30": 1}}, "too deep"),
+        ({"interventions": [Pulse("Susceptible", "Ill", 0, 0.1, every=1, count=100_000)] * 11}, "1,100,000 pulses"),
     ],
 )
 def test_a_slip_in_a_model_is_refused_with_its_remedy(change, message):
@@ -50,3 +54,20 @@ def test_a_total_is_shared_by_population_and_other_initial_values_follow_it():
     model = Model(**SOUND | {"groups": Groups(["a", "b"], [300, 100]), "initial": {"Susceptible": "N - Ill", "Ill": 4}})
     assert model.value("Susceptible").tolist() == [297, 99]
     assert model.with_values(Ill=[0, 10]).value("Susceptible").tolist() == [300, 90]
+
+
+def test_a_rate_written_as_a_total_gets_a_warning():
+    flows = [Flow("infection", "Susceptible", "Ill", "infection_rate * Susceptible * Ill / N")]
+    with pytest.warns(UserWarning, match="has its source Susceptible as a factor"):
+        Model(**SOUND | {"flows": flows})
+
+
+def test_ages_copied_from_a_label_that_shares_its_end_get_a_warning():
+    groups, pulse = age_groups(["0-5", "5-18", "18-80"], population=[1, 2, 7]), Pulse("Ill", "Susceptible", 1, 1, "0-5")
+    with pytest.warns(UserWarning, match=r"write ages = \[0, 5\]"):
+        Model(**SOUND, groups=groups, interventions=[pulse])
+
+
+def test_long_definitions_may_rest_on_one_another():
+    derived = {f"x{i}": f"x{i + 1}" + "+1" * 240 for i in range(15)} | {"x15": 0}
+    assert Model(**SOUND, derived=derived).value("x0") == 15 * 240

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxepi import InputError
 from jaxepi.compartments import Flow, Model, basic_reproduction_number, reproduction_number, solve
 from tests.checks import assert_gradient_matches_differences, assert_lowers_for_cuda
 
@@ -39,3 +40,25 @@ def test_r0_of_hosts_and_vectors_puts_each_back_among_its_own_susceptibles():
         infected=["I", "Iv"],
     )
     assert jax.device_get(basic_reproduction_number(model)) == pytest.approx(np.sqrt(0.3 / 0.125 * 0.2 * 5 / 0.1))
+
+
+def test_risk_groups_that_share_a_compartment_must_be_named_as_susceptible():
+    model = Model(
+        ["Sl", "Il", "Sh", "Ih", "R"],
+        [
+            *(Flow("infection", f"S{risk}", f"I{risk}", f"{k} * force") for risk, k in (("l", 1), ("h", 5))),
+            *(Flow("recovery", name, "R", 0.2) for name in ("Il", "Ih")),
+        ],
+        derived={"force": "0.15 * (Il + 5 * Ih) / N"},
+        initial={"Sl": 9000, "Sh": 1000},
+        infected=["Il", "Ih"],
+    )
+    with pytest.warns(UserWarning, match=r"set susceptible = \['Sl', 'Sh'\]"):
+        jax.eval_shape(basic_reproduction_number, model)
+    stated = model.replace(susceptible=["Sl", "Sh"])
+    assert basic_reproduction_number(stated) == pytest.approx(0.15 / 0.2 * (0.9 + 5**2 * 0.1))
+
+
+def test_an_exposed_stage_that_is_not_listed_as_infected_is_refused(busy):
+    with pytest.raises(InputError, match="'infection' depends on the infected, but leads to E"):
+        basic_reproduction_number(busy.replace(infected=["I"]))

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -23,7 +24,7 @@ def test_the_saved_settings_give_the_same_model():
 
 def test_a_repeating_pulse_lasts_until_the_end():
     pulses = [{"time": 10, "every": "gap", "coverage": 0.5}]
-    setup = read_setup({"model": "sir", "days": 100, "parameters": {"gap": 30}, "pulses": pulses})
+    setup = read_setup({"model": "sir", "days": 100, "derived": {"gap": "60 / 2"}, "pulses": pulses})
     assert evaluated_interventions(setup.model)[0].times().tolist() == [10, 40, 70, 100]
 
 
@@ -60,6 +61,12 @@ def test_births_come_from_a_table_beside_the_model_file(tmp_path, start, times):
         ("sir", {"ages": {"bands": [0, 5, 80], "population": [1, 9], "contacts": [[1, 2, 3]] * 3}}, "3 by 3 entries"),
         ("sir", {"ages": {"bands": [0, 5, 80], "population": [1, 9]}, "I": {"0-5": 1}}, "Did you mean '0-4'"),
         ("sir", {"ages": {"bands": [0, 5, 80]}}, "population"),
+        ("sir", {"start": "2024-01-01", "pulses": [{"time": "01/02/2024", "coverage": 1}]}, "Cannot read the date"),
+        ("sir", {"start": "2024-01-01", "pulses": [{"time": "2024-2-1", "coverage": 1}]}, "Cannot read the date"),
+        ("sir", {"pulses": [{"time": -1e308, "every": 1e-6, "coverage": 1}]}, "time of a pulse"),
+        ("sir", {"flows": [{"name": "recovery", "source": "I", "target": "R", "rate": 1}]}, "the two would add up"),
+        ("sir", {"flows": [{"name": "f", "source": "I", "rate": "1"}] * 1001}, "at most 1000"),
+        ("sir", {"recovery_rate": 10**400}, "It should be a number"),
         ("awareness", {"decay": 1.2}, "from 0 to 1"),
         ("awareness", {"levels": 2.5}, "whole number"),
         ("measles", {"cohorts_per_year": 0}, "whole number"),
@@ -74,3 +81,18 @@ def test_births_come_from_a_table_beside_the_model_file(tmp_path, start, times):
 def test_a_slip_in_a_file_or_a_setting_is_refused(source, settings, message):
     with pytest.raises(InputError, match=message):
         models.load_model(source, settings=settings)
+
+
+def test_the_people_of_an_added_compartment_are_part_of_the_population():
+    model = models.load_model({"model": "sir", "compartments": ["V"], "initial": {"V": 400_000}})
+    assert model.value("S") == 1_000_000 - 400_000 - 100
+
+
+def test_a_year_where_a_day_is_meant_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"1960 was taken as a day.*\(1960 - 1950\) \* 365"):
+        models.load_model("sir", settings={"start_year": 1950, "pulses": [{"time": 1960, "coverage": 0.5}]})
+
+
+def test_arithmetic_in_a_parameter_is_exact_whatever_the_precision():
+    with jax.enable_x64(False):
+        assert models.load_model("sir", settings={"recovery_rate": "1 / 7"}).parameters["recovery_rate"] == 1 / 7

@@ -126,3 +126,11 @@ def test_the_model_can_be_built_in_single_precision():
     with jax.enable_x64(False):
         single = float(basic_reproduction_number(models.measles()))
     assert single == pytest.approx(float(basic_reproduction_number(MEASLES)), rel=1e-4)
+
+
+def test_a_model_with_cohorts_can_be_traced_in_one_precision_and_then_the_other():
+    model, schedule, kept = models.measles(cohorts_per_year=2), models.Schedule(pulse_coverage=0.8), []
+    for double in (False, True):
+        with jax.enable_x64(double):
+            kept.append(jax.jit(models.Schedule.growth_exponent).lower(schedule, model))
+    assert [each.out_info.dtype for each in kept] == ["float32", "float64"]
