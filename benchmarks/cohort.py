@@ -13,7 +13,9 @@ from benchmarks.harness import Options, Row, isolated, jaxepi_command, main, pro
 _PUBLISHED = 2_305_704
 _SHORT_CHAINS = {"sampling": {"chains": 2, "warmup": 2, "draws": 10, "sweeps": 1}}
 # An early campaign with a weak vaccine gives a small registry enough cases for every coefficient.
-_SMALL = {"rollout_start": 30, "community_probability": 0.0008, "susceptibility_odds_ratio": 0.6}
+_SMALL = {
+    "simulation": {"rollout_start": 30, "truth": {"community_probability": 0.0008, "susceptibility_odds_ratio": 0.6}}
+}
 
 
 def measure(options: Options) -> Iterator[Row]:

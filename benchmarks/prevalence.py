@@ -17,7 +17,7 @@ SANTA_CLARA = ("--positives", 50, "--tested", 3330, "--sensitivity", "103/122", 
 
 
 def example_tables() -> list[Any]:
-    """20 components in 4 nested panels, with 1,000 patients."""
+    """20 components in 4 nested panels, with 1,000 people."""
     from jaxepi.prevalence.example import EXAMPLES
 
     files = EXAMPLES["prevalence"](0)
@@ -37,7 +37,7 @@ def counts_of(panel: str) -> Any:
 
 
 def sample(panel: str, factor: int = 1) -> dict[str, Any]:
-    """The panels' estimates for `factor` times the patients, timed in processor seconds as Stan's are."""
+    """The panels' estimates for `factor` times the people, timed in processor seconds as Stan's are."""
     from jaxepi import prevalence
     from jaxepi.prevalence import bayes
     from jaxepi.prevalence.settings import PanelPriors, SweepSampling
@@ -59,8 +59,8 @@ def fit_panels(panels: list[str], repeats: int) -> dict[str, Any]:
     """The whole call on the example, and then, already compiled, the sampling alone."""
     from jaxepi import prevalence
 
-    tables = example_tables()
-    whole = timed(lambda: prevalence.panel(*tables), repeats)
+    results, controls, panels = example_tables()
+    whole = timed(lambda: prevalence.panel(results, controls=controls, panels=panels), repeats)
     sampled = {panel: sample(panel) for panel in panels}
     return {
         "call_s": whole.run_s,
@@ -114,7 +114,7 @@ def simulate_studies() -> dict[str, float]:
 
     batch, alone = timed(lambda: study(50), 1), timed(lambda: study(1), 3)
     start = time.perf_counter()
-    prevalence.simulate({"patients": 10_000}, prevalences=[0.1], studies=50, methods=["bayes"])
+    prevalence.simulate(people=10_000, prevalences=[0.1], studies=50, methods=["bayes"])
     growth = (time.perf_counter() - start) / batch.run_s
     return {"ours": batch.run_s, "theirs": 50 * alone.run_s, "compile_s": batch.compile_s, "growth": growth}
 
@@ -128,7 +128,7 @@ def measure(options: Options) -> Iterator[Row]:
         compile_s=ours["compile_s"],
         peak_mb=finished.peak_mb,
         growth=ours["growth"],
-        note=f"the whole call; least ESS {ours['least_ess']:,.0f}; growth is in patients, after reading",
+        note=f"the whole call; least ESS {ours['least_ess']:,.0f}; growth is in people, after reading",
     )
     for panel, own in ours["sampled"].items():
         theirs, their_compile_s = fit_in_stan(panel, own["panels"]) or (None, None)

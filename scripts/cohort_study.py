@@ -24,7 +24,7 @@ def study_one(task: tuple[int, int]) -> list[dict[str, object]]:
     size, seed = task
     simulated = cohort.simulate(people=size, seed=seed)
     people, community = simulated.tables["people"], simulated.tables["community"]
-    truth = simulated.settings | simulated.values
+    truth = simulated.settings["simulation"]["truth"] | simulated.values
     rows = []
     for timeline in TIMELINES:
         result = cohort.fit(people, community=community, timeline=timeline, seed=seed + 1_000_000)

@@ -16,7 +16,8 @@ from numpyro.infer import NUTS, init_to_median
 import jaxepi
 from benchmarks.harness import REFERENCE_DATA
 from jaxepi import prevalence
-from jaxepi.core.mcmc import Sampling, run_chains, summarise
+from jaxepi.core.chains import run_chains
+from jaxepi.core.mcmc import Sampling, summarise
 from jaxepi.core.run import double_precision
 from jaxepi.core.settings import TableSettings
 from jaxepi.prevalence import bayes
@@ -26,10 +27,10 @@ from jaxepi.prevalence.simulation import Design, read_layout, simulate_counts
 
 SEROTYPES = REFERENCE_DATA / "prevalence" / "serotypes.csv"
 SCENARIOS = {
-    "Se 0.6": {"sensitivity": 0.6},
-    "Se 0.75": {"sensitivity": 0.75},
-    "Se 0.9": {"sensitivity": 0.9},
-    "Sp 0.9": {"specificity": 0.9},
+    "Se 0.6": {"truth.sensitivity": 0.6},
+    "Se 0.75": {"truth.sensitivity": 0.75},
+    "Se 0.9": {"truth.sensitivity": 0.9},
+    "Sp 0.9": {"truth.specificity": 0.9},
     "accuracy varies (SD 1)": {"variation": 1},
     "Se assumed 0.95": {"assumed_sensitivity": 0.95},
     "Se assumed 0.5": {"assumed_sensitivity": 0.5},
@@ -54,8 +55,9 @@ def coverage(seed: int, **options: Any) -> Iterator[dict[str, str]]:
 def scenarios(seed: int, **options: Any) -> Iterator[dict[str, str]]:
     """PCV20 at 10%, with other tests and with misleading controls."""
     for number, (name, design) in enumerate(SCENARIOS.items()):
+        settings = {f"simulation.{key}": value for key, value in design.items()}
         result = prevalence.simulate(
-            design, frequencies=SEROTYPES, prevalences=[0.1], **options, seed=seed + 100 + number
+            settings=settings, frequencies=SEROTYPES, prevalences=[0.1], **options, seed=seed + 100 + number
         )
         table = result.tables["performance"]
         warned = f"{100 * result.values['share_contradicted']:.1f}"

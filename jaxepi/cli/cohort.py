@@ -79,7 +79,7 @@ def simulate(*, people: int | None = None, model: Path | None = None, common: Co
 
     Args:
         people: How many. By default 2,305,704, as in the published registry.
-        model: A TOML file of simulation settings.
+        model: A TOML model file. Its [simulation] section describes the registry.
     """
     from jaxepi import cohort
 

@@ -24,7 +24,7 @@ class Study:
         awareness_edges: The edge list along which news travels, if it is not the disease network.
         rewire: The chance that a disease edge has one end moved at random in each run. Default 0.
         runs: How many outbreaks to simulate. Default 100.
-        model: A TOML file of settings, such as infection_rate, awareness_rate and decay. Or use --set.
+        model: A TOML model file, with infection_rate, awareness_rate and decay. Or use --set.
     """
 
     lattice: int | None = None

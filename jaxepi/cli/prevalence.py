@@ -22,7 +22,7 @@ class Test:
     Args:
         sensitivity: Control counts (103/122), an exact value (0.84 or 84%), or as "0.84 (0.77-0.90)".
         specificity: In the same forms.
-        model: A TOML file of settings, such as priors.
+        model: A TOML model file, with the priors.
     """
 
     sensitivity: str
@@ -88,16 +88,17 @@ def panel(
             negative_controls. A row may be for a whole panel.
         panels: The columns panel and component, with a row for each member. By default all make one panel.
         method: The default is bayes.
-        model: A TOML file of settings, such as priors.
+        model: A TOML model file, with the priors.
     """
     from jaxepi import prevalence
 
-    return run(prevalence.panel, common, file, controls, panels, method=method, model=model)
+    return run(prevalence.panel, common, file, model, controls=controls, panels=panels, method=method)
 
 
 @command.command
 def simulate(
     *,
+    people: int | None = None,
     frequencies: Path | None = None,
     shape: Literal["skewed", "even"] | None = None,
     components: int | None = None,
@@ -109,19 +110,25 @@ def simulate(
 ) -> int:
     """Measure the bias, width and coverage of each method on simulated panel studies.
 
-    Example: jaxepi prevalence simulate --shape even --components 5 --prevalence 0.1 --set patients=500
+    Example: jaxepi prevalence simulate --shape even --components 5 --prevalence 0.1 --studies 50
 
     Args:
+        people: How many are tested in each study. The default is 1,000.
         frequencies: The columns component, frequency and, for nested panels, first_panel.
         shape: Of a generated panel, in place of that file. The default is skewed.
         components: The size of that panel. The default is 20.
         prevalence: True shares of people with any component. The default is 0.025 0.05 0.1 0.2.
         studies: How many to simulate at each prevalence. The default is 100.
         method: Any of uncorrected, rogan-gladen, lang-reiczigel, bayes-published, bayes. All by default.
-        model: A TOML file of settings: patients, sensitivity, specificity, positive_controls,
-            negative_controls, assumed_sensitivity, assumed_specificity, variation. Or use --set.
+        model: A TOML model file. Its [simulation] section gives the controls and the tests' accuracy.
     """
     from jaxepi.prevalence import simulate as call
 
-    options = {"frequencies": frequencies, "shape": shape, "components": components, "studies": studies}
+    options = {
+        "people": people,
+        "frequencies": frequencies,
+        "shape": shape,
+        "components": components,
+        "studies": studies,
+    }
     return run(call, common, model, prevalences=prevalence, methods=method, show=["performance"], **options)

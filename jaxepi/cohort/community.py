@@ -1,27 +1,24 @@
 """The daily cases in the community, which set the study window."""
 
-from collections.abc import Mapping
 from datetime import date, timedelta
 
 import numpy as np
 
+from jaxepi.cohort.limits import LONGEST_WINDOW
 from jaxepi.cohort.registry import Window
-from jaxepi.cohort.settings import LONGEST_WINDOW
 from jaxepi.core.errors import InputError
 from jaxepi.core.run import warn
-from jaxepi.core.settings import TableSettings
-from jaxepi.tables import Table, TableSource, read_table
+from jaxepi.tables import Table
 
-_COLUMNS = ("date", "cases")
+COLUMNS = ("date", "cases")
 
 _SHORTEST_WINDOW = 14
 _LONGEST_SILENCE = 365
 
 
-def read_window(source: TableSource, columns: Mapping[str, str] | None, settings: TableSettings) -> Window:
+def read_window(table: Table) -> Window:
     """From a table with one row for each day."""
-    table = read_table(source, columns=columns, settings=settings, expect=_COLUMNS)
-    table.require(*_COLUMNS)
+    table.require(*COLUMNS)
     times = table.times("date")
     days = np.floor(times.days["date"]).astype(np.int64)
     order = np.argsort(days, kind="stable")

@@ -1,5 +1,6 @@
 """The files of `jaxepi example cohort`."""
 
+import tomllib
 from collections.abc import Callable
 
 import pandas as pd
@@ -7,9 +8,8 @@ import pandas as pd
 from jaxepi.cohort.simulation import simulate
 
 _MODEL = """\
-# Vaccine effectiveness from a registry. The data are simulated; every setting below is at its default.
+# Vaccine effectiveness from a registry. The data are simulated, from the last sections below.
 # Run: jaxepi cohort fit people.csv --community community.csv --model model.toml
-# The truth: household probability 0.032, and odds ratios 0.19 (susceptibility) and 0.57 (infectiousness).
 
 timeline = "fitted"           # or "imputed", or "known" to read the file's own dates
 regression = "transmission"   # or "hazard"
@@ -28,6 +28,16 @@ latent = { distribution = "gamma", shape = 4, scale = 1 }
 infectious = { distribution = "gamma", shape = 4, scale = 1.25 }
 # test = { distribution = "gamma", mean = 0.9, sd = 0.59 }    # from the start of infectiousness
 
+[simulation]                  # only for `jaxepi cohort simulate`
+people = 20000
+rollout_start = 60            # the day of the first dose
+
+[simulation.truth]
+community_probability = 0.0003
+household_probability = 0.032
+susceptibility_odds_ratio = 0.19
+infectiousness_odds_ratio = 0.57
+
 # For `jaxepi cohort sensitivity`. Without any, it runs its usual scenarios.
 # [scenarios."later protection"]
 # vaccine.lag = 14
@@ -35,8 +45,7 @@ infectious = { distribution = "gamma", shape = 4, scale = 1.25 }
 
 
 def _registry(seed: int) -> dict[str, pd.DataFrame | str]:
-    # A larger epidemic and an earlier campaign than the published ones, so that a small file shows something.
-    tables = simulate({"community_probability": 0.0003, "rollout_start": 60}, people=20_000, seed=seed).tables
+    tables = simulate(tomllib.loads(_MODEL), seed=seed).tables
     return {"people.csv": tables["people"], "community.csv": tables["community"], "model.toml": _MODEL}
 
 

@@ -60,7 +60,7 @@ def fit(
     return fit_registry(registry, chosen, seed, executor)
 
 
-def count_person_days(
+def load_person_days(
     data: TableSource,
     model: SettingsSource = None,
     *,

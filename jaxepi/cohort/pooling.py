@@ -59,9 +59,9 @@ def coefficient_table(regression: Regression, pooled: Pooled) -> pd.DataFrame:
         regression.names, pooled.coefficients, np.eye(len(regression.names)), regression.units, strict=True
     ):
         measure = Measure("ratio", value, gradient, unit)
-        known = pooled.is_finite(measure)
-        rows.append((name, *((value, standard_error(measure, pooled.covariance)) if known else (np.nan,) * 2)))
-    return pd.DataFrame(rows, columns=["term", "coefficient", "se"])
+        found = Estimate.from_normal(value, standard_error(measure, pooled.covariance))
+        rows.append({"term": name} | (vars(found) if pooled.is_finite(measure) else {}))
+    return pd.DataFrame(rows, columns=["term", "estimate", "lower", "upper", "se"])
 
 
 def draw_table(measures: list[dict[str, Measure]], fits: list[Fit], names: list[str], chains: int) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """From a registry file to a checked `Registry`."""
 
+import functools
 import itertools
 from collections.abc import Mapping
 from datetime import date
@@ -9,16 +10,19 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.cohort import community
+from jaxepi.cohort.limits import LONGEST_DELAY, LONGEST_WINDOW, MOST_DOSES
 from jaxepi.cohort.registry import NEVER, Registry, Timelines, Window
-from jaxepi.cohort.settings import LONGEST_DELAY, LONGEST_WINDOW, MOST_DOSES, Model, Vaccine
+from jaxepi.cohort.settings import Model, Vaccine
 from jaxepi.cohort.strata import stratify
 from jaxepi.core.errors import InputError
 from jaxepi.core.run import warn
 from jaxepi.core.terms import Terms
-from jaxepi.tables import Table, TableSource, name_key, read_table
+from jaxepi.tables import Table, TableSource, check_mapping, name_key, read_table
 
+_REQUIRED = ("household", "age")
 _DOSES = tuple(f"dose{number}" for number in range(1, MOST_DOSES + 1))
 _MOST_CELLS = 12_000_000
+_SURPRISING_SHARE = 0.2  # Of everyone, with an event on one day.
 _SURPRISING_ABSENCE = 15  # Expected cases, in a stretch of the window that has none.
 
 
@@ -31,15 +35,19 @@ class Files(NamedTuple):
 
 def read_files(data: TableSource, series: TableSource | None, columns: Mapping[str, str] | None, model: Model) -> Files:
     """Read the registry and, if there is one, the community series."""
-    window = None if series is None else community.read_window(series, columns, model.table)
-    people = read_table(data, columns=columns, settings=model.table, expect=("household", "age"))
+    read = functools.partial(read_table, columns=columns, settings=model.table, one_of_several=series is not None)
+    if series is None:
+        return Files(read(data, expect=_REQUIRED), None)
+    daily = read(series, expect=community.COLUMNS)
+    window, people = community.read_window(daily), read(data, expect=_REQUIRED)
+    check_mapping(columns, [people, daily])
     return Files(people, window)
 
 
 def build_registry(files: Files, model: Model) -> Registry:
     """Check the people against the model, and put them in an order that does not depend on the file's."""
     table, known = files.people, model.timeline == "known"
-    table.require("household", "age")
+    table.require(*_REQUIRED)
     doses = _dose_columns(table, model.vaccine)
     tests = [] if known and files.window is not None and not table.has("positive_test") else ["positive_test"]
     names = [*doses, *tests, *(Timelines._fields if known else ())]
@@ -50,7 +58,7 @@ def build_registry(files: Files, model: Model) -> Registry:
     _question_coverage(test if recorded is None else recorded.infected, window)
     protected_from = _protected_from(table, {name: days[name] for name in doses}, model.vaccine)
 
-    household = np.asarray(table.identifiers("household").codes)
+    (household,), _ = table.numbered("household")
     _check_repeats(table)
     terms = Terms(model.covariates.terms, model.covariates.reference, "covariates")
     most_strata = _MOST_CELLS // (len(window) * (protected_from.shape[1] + 1))
@@ -72,8 +80,8 @@ def build_registry(files: Files, model: Model) -> Registry:
 
 def doses_in_course(table: Table, vaccine: Vaccine) -> int:
     """As the model says, or else as the registry suggests."""
-    if stated := len(vaccine.lag) if isinstance(vaccine.lag, list) else vaccine.doses:
-        return stated
+    if vaccine.doses or isinstance(vaccine.lag, list):
+        return len(vaccine.lags)
     if table.has("dose3") and not table.missing("dose3").all():
         warn("dose3 is not used, as a full course is two doses. For three, give --set vaccine.doses=3.")
     if table.has("dose2") and not table.missing("dose2").all():
@@ -119,7 +127,20 @@ def _read_days(table: Table, names: list[str], window: Window | None) -> tuple[W
                 "Correct it, or leave the cell empty if there was no such event.",
             )
         days[name] = np.where(np.isnan(day), NEVER, day).astype(np.int32)
+        if (days[name] < NEVER).all():
+            _question_placeholder(table, name, days[name], window)
     return window, days
+
+
+def _question_placeholder(table: Table, name: str, days: np.ndarray, window: Window) -> None:
+    """In a column without an empty cell, a code such as 0 or -1 may stand for "never"."""
+    counts = np.bincount(days - days.min())
+    if counts.max() > _SURPRISING_SHARE * len(days):
+        warn(
+            f"{table.name}: {name} is never empty, and is {window.label(days.min() + counts.argmax())} for "
+            f"{counts.max() / len(days):.0%} of people. That was taken as a real day. If it stands for none, "
+            "empty those cells."
+        )
 
 
 def _protected_from(table: Table, doses: dict[str, np.ndarray], vaccine: Vaccine) -> np.ndarray:
@@ -138,8 +159,7 @@ def _protected_from(table: Table, doses: dict[str, np.ndarray], vaccine: Vaccine
             )
     starts = []
     for name in list(doses) if vaccine.by_dose else list(doses)[-1:]:
-        lag = vaccine.lag[_DOSES.index(name)] if isinstance(vaccine.lag, list) else vaccine.lag
-        starts.append(np.minimum(doses[name] + lag, NEVER))
+        starts.append(np.minimum(doses[name] + vaccine.lags[_DOSES.index(name)], NEVER))
     for dose in reversed(range(len(starts) - 1)):  # A later dose with a shorter lag overtakes an earlier one.
         starts[dose] = np.minimum(starts[dose], starts[dose + 1])
     return np.column_stack(starts)
@@ -185,7 +205,7 @@ def _question_coverage(cases: np.ndarray, window: Window) -> None:
 def _check_repeats(table: Table) -> None:
     if not table.has("person"):
         return
-    people = len(table.identifiers("person").categories)
+    people = len(table.numbered("person")[1])
     if people < len(table):
         # Few distinct values mean that the numbering starts again in each household.
         key = ("person",) if people > len(table) / 2 else ("household", "person")
@@ -193,7 +213,7 @@ def _check_repeats(table: Table) -> None:
 
 
 def _mention_unused(table: Table, covariates: list[str]) -> None:
-    understood = ("household", "person", "age", "positive_test", *_DOSES, *Timelines._fields, *covariates)
+    understood = (*_REQUIRED, "person", "positive_test", *_DOSES, *Timelines._fields, *covariates)
     if unused := [name for name in table.names if name_key(name) not in set(map(name_key, understood))]:
         warn(
             f"These columns are not used: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}. To adjust "

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from jaxepi.cohort.limits import LARGEST_HOUSEHOLD
 from jaxepi.cohort.registry import Registry
-from jaxepi.cohort.settings import LARGEST_HOUSEHOLD, Model
+from jaxepi.cohort.settings import Model
 from jaxepi.cohort.timelines import DayDelays, add_undetected, censor_at_last_day
 from jaxepi.core.errors import InputError
 from jaxepi.core.run import warn

@@ -1,4 +1,4 @@
-"""The model file of `cohort fit` and `cohort sensitivity`."""
+"""The model file. Every cohort command reads the same one, and uses the sections that concern it."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -6,18 +6,15 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
+from jaxepi.cohort.design import Design
+from jaxepi.cohort.limits import LONGEST_DELAY, MOST_DOSES, OLDEST
 from jaxepi.core.delays import DelaySettings
 from jaxepi.core.mcmc import Sampling
-from jaxepi.core.settings import Settings, SettingsSource, TableSettings, load_settings
+from jaxepi.core.run import warn
+from jaxepi.core.settings import OR_ONE, Settings, SettingsSource, TableSettings, load_settings
 
 TimelineMode = Literal["fitted", "imputed", "known"]
 RegressionKind = Literal["transmission", "hazard"]
-
-OLDEST = 122
-MOST_DOSES = 4
-LONGEST_DELAY = 365
-LONGEST_WINDOW = 3660
-LARGEST_HOUSEHOLD = 5000
 
 _PUBLISHED_DELAYS = {"latent": (4.0, 1.0), "infectious": (4.0, 1.25), "test": (2.34, 1 / 2.59)}
 
@@ -33,7 +30,7 @@ def _check_bands(ages: list[int]) -> list[int]:
     return ages
 
 
-AgeBands = Annotated[list[int], AfterValidator(_check_bands)]
+AgeBands = Annotated[list[int], OR_ONE, AfterValidator(_check_bands)]
 Lag = Annotated[int, Field(ge=0, le=365)]
 
 
@@ -95,17 +92,22 @@ class Vaccine(Settings):
             raise ValueError(f"give one lag, or one for each of the {self.doses or 2} doses in `doses`")
         return self
 
+    @property
+    def lags(self) -> list[int]:
+        """For each dose of a course, which has two unless `doses` is given."""
+        return self.lag if isinstance(self.lag, list) else [self.lag] * (self.doses or 2)
+
 
 class Covariates(Settings):
     """The `[covariates]` section: what changes a person's risk of infection, besides age and vaccination."""
 
-    terms: list[str] = Field(default=[], max_length=100)
+    terms: Annotated[list[str], OR_ONE] = Field(default=[], max_length=100)
     reference: dict[str, str | float] = Field(default={})
 
     @model_validator(mode="before")
     @classmethod
     def _allow_bare_terms(cls, given: Any) -> Any:
-        return {"terms": [given] if isinstance(given, str) else given} if isinstance(given, str | list) else given
+        return {"terms": given} if isinstance(given, str | list) else given
 
 
 class Hazard(Settings):
@@ -130,7 +132,7 @@ class Rounds(Sampling):
 
 
 class Model(Settings):
-    """Everything that a fit assumes.
+    """Everything that a fit or a simulation assumes.
 
     Attributes:
         age_bands: The age at which each band after the first starts.
@@ -155,11 +157,13 @@ class Model(Settings):
     delays: Delays = Field(default_factory=Delays)
     hazard: Hazard = Field(default_factory=Hazard)
     sampling: Rounds = Field(default_factory=Rounds)
+    simulation: Design = Field(default_factory=Design)
     table: TableSettings = TableSettings()
     scenarios: dict[str, dict[str, Any]] = Field(default={}, max_length=200)
 
 
 def load_model(source: SettingsSource, settings: Mapping[str, Any] | None, **options: str | None) -> Model:
-    """The model file, then `settings`, then those of the command's own options that were given."""
-    given = {name: value for name, value in options.items() if value is not None}
-    return load_settings(Model, source, {**(settings or {}), **given})
+    """The model file, then `settings`, and those of the command's own options that were given."""
+    if any(key.partition(".")[0] == "simulation" for key in settings or {}):
+        warn("The setting simulation has no effect on this fit, as it is for cohort simulate.")
+    return load_settings(Model, source, settings, options)

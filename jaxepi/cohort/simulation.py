@@ -4,96 +4,26 @@ The epidemic runs forwards, with a coin tossed for each infectious person, house
 arithmetic with the fitting code, so that recovering its parameters is a real check.
 """
 
-import datetime
 from collections.abc import Mapping
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, NonNegativeFloat, model_validator
 from scipy.special import expit, logit
 
-from jaxepi.cohort.settings import LARGEST_HOUSEHOLD, LONGEST_WINDOW, MOST_DOSES, AgeBands, Delays, Lag
+from jaxepi.cohort.settings import Model
 from jaxepi.core.delays import Delay
+from jaxepi.core.errors import InputError
 from jaxepi.core.result import Result
 from jaxepi.core.run import analysis, warn
-from jaxepi.core.settings import Settings, SettingsSource, load_settings
+from jaxepi.core.settings import SettingsSource, load_settings
 
-_PUBLISHED_SIZES = (774_003, 231_030, 104_087, 85_477, 80_418)
+_SECTIONS = ("simulation", "age_bands", "vaccine", "delays")
 _NOT_YET = 1_000_000
 _ADULT, _OLDEST = 18, 90
 _CHILD_SHARES = np.array([0, 0.25, 0.9])  # Of households' first, second and later members.
 _WAVES = ((0.39, 0.055, 4000), (0.82, 0.07, 6500))  # Peak and width as shares of the window; daily cases.
 _CASES_BETWEEN_WAVES = 100
-
-OddsRatio = Annotated[float, Field(gt=0, le=1000)]
-
-
-class Simulation(Settings):
-    """The model file of `cohort simulate`. Probabilities are daily, and for the first age band.
-
-    Attributes:
-        run_in: Days of transmission before the window, at its first day's level of cases.
-        household_sizes: The relative numbers of households of 1, 2, 3, ... people.
-        institutions: How many households of `institution_size` residents are among the `people`.
-        coverage: The share of everyone who is vaccinated, from age `youngest_vaccinated`, older people first.
-        rollout_start: The day of the first dose, counted from 0. Last doses are given by the window's end.
-        dose_interval: Days between doses.
-        lag: Days from a dose until it counts.
-        susceptibility_odds_ratio: exp β, for the full course or for each dose.
-        infectiousness_odds_ratio: exp κ, likewise.
-    """
-
-    people: int = Field(default=2_305_704, ge=100, le=50_000_000)
-    days: int = Field(default=300, ge=20, le=LONGEST_WINDOW)
-    start: datetime.date = datetime.date(2020, 5, 29)
-    run_in: int = Field(default=14, ge=0, le=365)
-    # The published 80,418 households of five or more are split so as to hold the published number of people.
-    household_sizes: list[NonNegativeFloat] = Field(
-        [*_PUBLISHED_SIZES[:4], 69_036, 9_382, 2_000], min_length=1, max_length=100
-    )
-    institutions: int = Field(default=0, ge=0)
-    institution_size: int = Field(default=200, ge=2, le=LARGEST_HOUSEHOLD)
-    coverage: float = Field(default=1_276_311 / 2_305_704, ge=0, le=1)
-    youngest_vaccinated: int = Field(default=16, ge=0, le=_OLDEST)
-    rollout_start: int = Field(default=205, ge=-LONGEST_WINDOW)
-    doses: int = Field(default=2, ge=1, le=MOST_DOSES)
-    dose_interval: int = Field(default=21, ge=1, le=365)
-    lag: Lag = 10
-    community_probability: float = Field(default=0.0001, gt=0, lt=1)
-    household_probability: float = Field(default=0.032, gt=0, lt=1)
-    susceptibility_odds_ratio: OddsRatio | list[OddsRatio] = 0.19
-    infectiousness_odds_ratio: OddsRatio | list[OddsRatio] = 0.57
-    community_cases_odds_ratio: OddsRatio = 1.77
-    age_bands: AgeBands = Field(default=[11, 60])
-    age_odds_ratios: list[OddsRatio] = Field(default=[1.83, 2.77])
-    delays: Delays = Field(default_factory=Delays)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if len(self.age_odds_ratios) != len(self.age_bands):
-            raise ValueError("Give one of age_odds_ratios for each of age_bands")
-        for name in ("susceptibility_odds_ratio", "infectiousness_odds_ratio"):
-            if isinstance(ratios := getattr(self, name), list) and len(ratios) != self.doses:
-                raise ValueError(f"Give one {name}, or one for each of the {self.doses} doses")
-        if self.institutions * self.institution_size > self.people:
-            raise ValueError("The institutions hold more than all the people. Raise people, or have fewer")
-        if not sum(self.household_sizes):
-            raise ValueError("household_sizes are all 0. Give the relative number of each size, from 1")
-        if self.rollout_start > self.last_first_dose:
-            raise ValueError(
-                f"A course that starts on day {self.rollout_start} does not end within {self.days} days. "
-                f"Set rollout_start to {self.last_first_dose} or less"
-            )
-        return self
-
-    @property
-    def last_first_dose(self) -> int:
-        return self.days - 1 - (self.doses - 1) * self.dose_interval
-
-    def log_odds_by_dose(self, ratio: float | list[float]) -> np.ndarray:
-        """After 0, 1, ... doses."""
-        return np.log([1.0, *(ratio if isinstance(ratio, list) else [1.0] * (self.doses - 1) + [ratio])])
 
 
 class _Population(NamedTuple):
@@ -113,18 +43,23 @@ def simulate(
     seed: int = 0,
     device: str | None = None,
 ) -> Result:
-    """Simulate a registry of `people` people, by default the published 2,305,704.
+    """Simulate a registry of `people` people, by default the published 2,305,704, from the model's `[simulation]`.
 
     The tables `people` and `community` are what `fit` reads, and `people` also holds the true timelines.
     Tests after the window's last day are not recorded. The values include the true effectiveness.
     """
-    chosen = load_settings(Simulation, model, {**(settings or {}), **({} if people is None else {"people": people})})
+    whole = load_settings(Model, model, settings, {"simulation.people": people})
+    _check(whole)
+    for key in settings or {}:
+        if key.partition(".")[0] not in _SECTIONS:
+            warn(f"The setting {key} has no effect on a simulation, as it is for the fit.")
+    chosen, doses = whole.simulation, len(whole.vaccine.lags)
     generator = np.random.default_rng(seed)
-    population = _populate(chosen, generator)
+    population = _populate(whole, generator)
     share = np.arange(chosen.days) / chosen.days
     waves = sum(height * np.exp(-(((share - peak) / width) ** 2) / 2) for peak, width, height in _WAVES)
     community = np.round(_CASES_BETWEEN_WAVES + waves).astype(int)
-    history = _spread(chosen, population, community, generator)
+    history = _spread(whole, population, community, generator)
     history["positive_test"][history["positive_test"] >= chosen.days] = _NOT_YET
 
     def dates(days: np.ndarray) -> np.ndarray:
@@ -132,15 +67,15 @@ def simulate(
         moments[days >= _NOT_YET] = np.datetime64("NaT")
         return moments
 
-    doses = {f"dose{n + 1}": population.first_dose + n * chosen.dose_interval for n in range(chosen.doses)}
+    dosed = {f"dose{n + 1}": population.first_dose + n * chosen.dose_interval for n in range(doses)}
     columns = {
         "household": population.household + 1,
         "person": np.arange(1, chosen.people + 1, dtype=np.int32),
         "age": population.age,
-        **{name: dates(days) for name, days in (doses | history).items()},
+        **{name: dates(days) for name, days in (dosed | history).items()},
     }
     tests, calendar = history["positive_test"], np.arange(chosen.days)
-    protected = population.first_dose + (chosen.doses - 1) * chosen.dose_interval + chosen.lag
+    protected = population.first_dose + _days_to_protection(whole)[-1]
     newly_protected = np.bincount(np.clip(protected, 0, chosen.days), minlength=chosen.days + 1)
     daily = {
         "date": dates(calendar),
@@ -152,7 +87,7 @@ def simulate(
         "households": len(population.sizes),
         "cases": int((tests < _NOT_YET).sum()),
         "vaccinated": int((population.first_dose < _NOT_YET).sum()),
-        **_true_effectiveness(chosen, population),
+        **_true_effectiveness(whole, population),
     }
     return Result(
         "Simulated {people:,} people in {households:,} households, of whom {cases:,} tested positive and "
@@ -163,11 +98,47 @@ def simulate(
             "community": pd.DataFrame({"date": dates(calendar), "cases": community}),
             "daily": pd.DataFrame(daily),
         },
-        settings=chosen.model_dump(mode="json"),
+        settings=whole.model_dump(mode="json", include=set(_SECTIONS)),
     )
 
 
-def _populate(chosen: Simulation, generator: np.random.Generator) -> _Population:
+def _check(model: Model) -> None:
+    """What the `[simulation]` section must share with the rest of the model."""
+    chosen, doses = model.simulation, len(model.vaccine.lags)
+    if len(chosen.truth.age_odds_ratios) != len(model.age_bands):
+        raise InputError("Give one of simulation.truth.age_odds_ratios for each of age_bands.")
+    for name in ("susceptibility_odds_ratio", "infectiousness_odds_ratio"):
+        if isinstance(ratios := getattr(chosen.truth, name), list) and len(ratios) != doses:
+            raise InputError(f"Give one simulation.truth.{name}, or one for each of the {doses} doses.")
+    if chosen.rollout_start > _last_first_dose(model):
+        raise InputError(
+            f"A course that starts on day {chosen.rollout_start} does not end within {chosen.days} days. "
+            f"Set simulation.rollout_start to {_last_first_dose(model)} or less."
+        )
+
+
+def _last_first_dose(model: Model) -> int:
+    return model.simulation.days - 1 - (len(model.vaccine.lags) - 1) * model.simulation.dose_interval
+
+
+def _days_to_protection(model: Model) -> np.ndarray:
+    """From the first dose until each counts. A later dose with a shorter lag can overtake an earlier one."""
+    days = np.arange(len(model.vaccine.lags)) * model.simulation.dose_interval + model.vaccine.lags
+    return np.minimum.accumulate(days[::-1])[::-1]
+
+
+def _log_odds_by_dose(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Of susceptibility and of infectiousness, after 0, 1, ... doses."""
+
+    def logs(ratio: float | list[float]) -> np.ndarray:
+        return np.log([1.0, *ratio] if isinstance(ratio, list) else [1.0] * len(model.vaccine.lags) + [ratio])
+
+    truth = model.simulation.truth
+    return logs(truth.susceptibility_odds_ratio), logs(truth.infectiousness_odds_ratio)
+
+
+def _populate(model: Model, generator: np.random.Generator) -> _Population:
+    chosen = model.simulation
     residents = chosen.institutions * chosen.institution_size
     weights = np.array(chosen.household_sizes) / sum(chosen.household_sizes)
     options = np.arange(1, len(weights) + 1)
@@ -191,32 +162,31 @@ def _populate(chosen: Simulation, generator: np.random.Generator) -> _Population
     vaccinated = eligible[generator.random(len(eligible)) < uptake]
     place_in_queue = generator.random(len(vaccinated)) ** (1 + 2 * age[vaccinated] / _OLDEST)
     first_dose = np.full(chosen.people, _NOT_YET, np.int32)
-    span = chosen.last_first_dose - chosen.rollout_start + 1
+    span = _last_first_dose(model) - chosen.rollout_start + 1
     first_dose[vaccinated] = chosen.rollout_start + np.floor(place_in_queue * span)
-    by_age = np.log([1.0, *chosen.age_odds_ratios])[np.digitize(np.arange(_OLDEST + 1), chosen.age_bands)]
+    by_age = np.log([1.0, *chosen.truth.age_odds_ratios])[np.digitize(np.arange(_OLDEST + 1), model.age_bands)]
     return _Population(sizes, household, age, first_dose, by_age[age])
 
 
 def _spread(
-    chosen: Simulation, population: _Population, community: np.ndarray, generator: np.random.Generator
+    model: Model, population: _Population, community: np.ndarray, generator: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """Each person's days of test, infection and infectiousness."""
+    chosen, truth = model.simulation, model.simulation.truth
     test, infected, start, until = (np.full(chosen.people, _NOT_YET, np.int32) for _ in range(4))
-    susceptibility = chosen.log_odds_by_dose(chosen.susceptibility_odds_ratio)
-    infectiousness = chosen.log_odds_by_dose(chosen.infectiousness_odds_ratio)
+    (susceptibility, infectiousness), waits = _log_odds_by_dose(model), _days_to_protection(model)
     first_member = np.cumsum(population.sizes) - population.sizes
     standardised = (community - community.mean()) / community.std(ddof=1)
-    outside = logit(chosen.community_probability) + np.log(chosen.community_cases_odds_ratio) * standardised
+    outside = logit(truth.community_probability) + np.log(truth.community_cases_odds_ratio) * standardised
     most_susceptible = susceptibility.max() + population.age_effect.max()
     shares = (np.arange(200_000) + 0.5) / 200_000
     latent, period, wait = (
         np.round(np.asarray(Delay.from_settings(delay).quantile(shares))).astype(np.int32)
-        for delay in (chosen.delays.latent, chosen.delays.infectious, chosen.delays.test)
+        for delay in (model.delays.latent, model.delays.infectious, model.delays.test)
     )
 
     def doses_in_effect(who: np.ndarray, day: int) -> np.ndarray:
-        since = day - chosen.lag - population.first_dose[who]
-        return np.clip(since // chosen.dose_interval + 1, 0, chosen.doses)
+        return np.searchsorted(waits, day - population.first_dose[who], side="right")
 
     def own_log_odds(who: np.ndarray, day: int) -> np.ndarray:
         return population.age_effect[who] + susceptibility[doses_in_effect(who, day)]
@@ -234,7 +204,7 @@ def _spread(
         source = np.repeat(sources, sizes)
         place = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         contact = first_member[population.household[source]] + place
-        log_odds = logit(chosen.household_probability) + infectiousness[doses_in_effect(source, day)]
+        log_odds = logit(truth.household_probability) + infectiousness[doses_in_effect(source, day)]
         caught = contact[generator.random(len(contact)) < expit(log_odds + own_log_odds(contact, day))]
 
         new = np.union1d(hit, caught)
@@ -247,12 +217,11 @@ def _spread(
     return {"positive_test": test, "infected": infected, "infectious_from": start, "infectious_until": until}
 
 
-def _true_effectiveness(chosen: Simulation, population: _Population) -> dict[str, float]:
+def _true_effectiveness(model: Model, population: _Population) -> dict[str, float]:
     """Of the full course, averaged over everyone."""
     effects, people = np.unique(population.age_effect, return_counts=True)
-    neither = logit(chosen.household_probability) + effects
-    contact = chosen.log_odds_by_dose(chosen.susceptibility_odds_ratio)[-1]
-    case = chosen.log_odds_by_dose(chosen.infectiousness_odds_ratio)[-1]
+    neither = logit(model.simulation.truth.household_probability) + effects
+    contact, case = (by_dose[-1] for by_dose in _log_odds_by_dose(model))
     shifts = {"ve_susceptibility": contact, "ve_infectiousness": case, "ve_transmission": contact + case}
     return {
         name: 1 - float(np.average(expit(neither + shift) / expit(neither), weights=people))

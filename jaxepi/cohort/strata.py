@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pandas as pd
 
+from jaxepi.cohort.limits import OLDEST
 from jaxepi.cohort.registry import Strata
-from jaxepi.cohort.settings import OLDEST
 from jaxepi.core.errors import InputError
 from jaxepi.core.run import warn
 from jaxepi.core.terms import Design, Terms

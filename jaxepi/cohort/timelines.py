@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxepi.cohort.limits import LONGEST_DELAY
 from jaxepi.cohort.registry import NEVER, Registry, Timelines
-from jaxepi.cohort.settings import LONGEST_DELAY, Delays, share_longer
+from jaxepi.cohort.settings import Delays, share_longer
 from jaxepi.core.delays import DelaySettings
 from jaxepi.core.run import warn
 

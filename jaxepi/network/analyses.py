@@ -44,7 +44,7 @@ def simulate(
 
     Args:
         edges: The disease network: an edge list (file or frame), NetworkX graph or SciPy sparse matrix.
-        model: A TOML file of settings, or its content.
+        model: A TOML model file, or its content.
         lattice: In place of `edges`, the side of a periodic triangular lattice.
         awareness_edges: The network along which news travels. By default, the disease network.
         rewire: The chance that a disease edge has one end moved, afresh in each run. By default 0.
@@ -170,10 +170,7 @@ def _choose(
 ) -> NetworkSettings:
     if device == "gpu":
         warn("The network simulation always runs on the CPU, so --device gpu has no effect.")
-    given = {name: value for name, value in options.items() if value is not None}
-    for name in given.keys() & (settings or {}).keys():
-        raise InputError(f"Both --{name} and --set {name}=... are given. Keep one of them.")
-    return load_settings(NetworkSettings, model, {**(settings or {}), **given})
+    return load_settings(NetworkSettings, model, settings, options)
 
 
 def _points(chosen: NetworkSettings, vary: str, values: Sequence[float] | None) -> list[NetworkSettings]:

@@ -16,6 +16,7 @@ from jaxepi.core.parallel import map_tasks
 from jaxepi.core.run import compiling
 from jaxepi.network import events
 from jaxepi.network.graphs import Network
+from jaxepi.network.records import History, Process, Simulator, Watch, group_weights
 from jaxepi.network.settings import NetworkSettings
 
 MOST_COURSES = 10_000
@@ -26,21 +27,8 @@ _BLOCK_WORK = 200_000
 _LARGEST_BLOCK = 256
 _MOST_TASKS = 64
 
-_NO_TIMES, _NOBODY = np.empty(0), np.empty(0, np.uint32)
-
-
-class Simulator(NamedTuple):
-    """The networks and the model in the form that the event loop reads."""
-
-    disease: events.Links
-    disease_weights: events.Weights
-    awareness: events.Links
-    awareness_weights: events.Weights
-    process: events.Process
-
-    @property
-    def block_size(self) -> int:
-        return min(max(_BLOCK_WORK // (len(self.disease.offsets) + len(self.disease.ends)), 1), _LARGEST_BLOCK)
+_NOBODY = np.empty(0, np.uint32)
+_UNWATCHED = Watch(np.empty(0), _NOBODY)
 
 
 class Ensemble(NamedTuple):
@@ -65,20 +53,20 @@ def prepare(network: Network, settings: NetworkSettings) -> Simulator:
     """Index the networks, and compile the event loop or load it from numba's cache."""
     process = describe_process(network, settings)
     with compiling():
-        pair = (events.link(np.array([[0, 1]], np.uint32), 2), events.group_weights(np.ones(1)))
+        pair = (events.link(np.array([[0, 1]], np.uint32), 2), group_weights(np.ones(1)))
         idle = process._replace(rewire=0.0, initial_cases=0, index_cases=_NOBODY)
-        events.run_block(_stream((0, 0), 0), *pair, *pair, idle, 1, _NO_TIMES, _NOBODY)
+        events.run_block(_stream((0, 0), 0), Simulator(*pair, *pair, idle), 1, _UNWATCHED)
     disease = (
         events.link(network.disease.ends, network.people),
-        events.group_weights(network.disease.weights),
+        group_weights(network.disease.weights),
     )
     if network.awareness is network.disease:
         return Simulator(*disease, *disease, process)
     links = events.link(network.awareness.ends, network.people)
-    return Simulator(*disease, links, events.group_weights(network.awareness.weights), process)
+    return Simulator(*disease, links, group_weights(network.awareness.weights), process)
 
 
-def describe_process(network: Network, settings: NetworkSettings) -> events.Process:
+def describe_process(network: Network, settings: NetworkSettings) -> Process:
     """The model's numbers, checked against the network."""
     if settings.first_cases > network.people:
         raise InputError(
@@ -89,7 +77,7 @@ def describe_process(network: Network, settings: NetworkSettings) -> events.Proc
         raise InputError("Rewiring needs a third person to move an edge to. Leave out --rewire.")
     susceptibility = np.append(1 - settings.decay ** np.arange(settings.levels), 1.0)
     parts = network.people + len(network.disease.ends) + len(network.awareness.ends)
-    return events.Process(
+    return Process(
         settings.infection_rate,
         settings.recovery_rate,
         settings.awareness_rate,
@@ -126,18 +114,18 @@ def run_ensemble(
     executor: Executor | None = None,
 ) -> Ensemble:
     """Make `runs` runs. `seed` is the user's seed and a stream; different streams are independent."""
-    length = simulator.block_size * -(-runs // (simulator.block_size * _MOST_TASKS))
+    length = _block_size(simulator) * -(-runs // (_block_size(simulator) * _MOST_TASKS))
     tasks = [_Task(simulator, seed, range(runs)[first : first + length], courses) for first in range(0, runs, length)]
     return _joined(map_tasks(_run_task, tasks, description="Simulating", executor=executor))
 
 
 def _run_task(task: _Task) -> Ensemble:
     simulator: Simulator = jax.tree.map(_writable, task.simulator)
-    parts = []
-    for first in task.runs[:: simulator.block_size]:
-        runs = min(simulator.block_size, task.runs.stop - first)
-        rng = _stream(task.seed, first // simulator.block_size)
-        totals, courses, *_ = events.run_block(rng, *simulator, runs, _NO_TIMES, _NOBODY)
+    parts, size = [], _block_size(simulator)
+    for first in task.runs[::size]:
+        runs = min(size, task.runs.stop - first)
+        rng = _stream(task.seed, first // size)
+        totals, courses, *_ = events.run_block(rng, simulator, runs, _UNWATCHED)
         if (totals[:, events.DRAWS] == simulator.process.step_limit).any():
             raise InputError(
                 f"A run had not ended after {simulator.process.step_limit:,} steps. Check that the rates and "
@@ -154,15 +142,16 @@ def _writable(leaf: object) -> object:
 
 
 def replay(
-    simulator: Simulator,
-    run: int,
-    seed: tuple[int, int],
-    frame_times: np.ndarray = _NO_TIMES,
-    watched: np.ndarray = _NOBODY,
-) -> tuple[events.History, np.ndarray]:
-    """The history of one run of an ensemble, from 0, and the levels of the `watched` at `frame_times`."""
-    block, position = divmod(run, simulator.block_size)
-    return events.run_block(_stream(seed, block), *simulator, position + 1, frame_times, watched)[2:]
+    simulator: Simulator, run: int, seed: tuple[int, int], watch: Watch = _UNWATCHED
+) -> tuple[History, np.ndarray]:
+    """The history of one run of an ensemble, from 0, and the levels that are watched."""
+    block, position = divmod(run, _block_size(simulator))
+    return events.run_block(_stream(seed, block), simulator, position + 1, watch)[2:]
+
+
+def _block_size(simulator: Simulator) -> int:
+    links = simulator.disease
+    return min(max(_BLOCK_WORK // (len(links.offsets) + len(links.ends)), 1), _LARGEST_BLOCK)
 
 
 def _stream(seed: tuple[int, int], block: int) -> np.random.Generator:

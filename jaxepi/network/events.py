@@ -9,13 +9,15 @@ An edge that can carry nothing any more is not searched for. It leaves its group
 the latest, and that draw changes nothing else. This is thinning, so it is exact; and an edge wastes at most
 one such draw each time that it joins a group, so hubs, heavy edges and fast awareness cannot stall the loop.
 
-All compiled functions are in this file, because numba's cache does not notice changes in another.
+All compiled functions and their constants are in this file, because numba's cache does not notice changes in another.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
+
+from jaxepi.network.records import History, Links, Simulator, Watch
 
 STEPS = 256
 """A run's course is recorded at the times 0, step, ..., STEPS × step. The step doubles until the run fits."""
@@ -34,68 +36,6 @@ _CHECKS_PER_DRAW = 32
 
 # Without the interpreter's lock, so that threads run side by side.
 _compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
-
-
-class Links(NamedTuple):
-    """Who is joined to whom. Person p has the `neighbours` and `edges` from offsets[p] to offsets[p + 1]."""
-
-    ends: np.ndarray
-    offsets: np.ndarray
-    neighbours: np.ndarray
-    edges: np.ndarray
-
-
-class Weights(NamedTuple):
-    """Edges grouped by weight: an edge weighs its `share`, at least a half, of the `bound` of its `group`.
-
-    If all weigh the same there is one group, and `group` and `share` are empty.
-    """
-
-    group: np.ndarray
-    share: np.ndarray
-    bound: np.ndarray
-    members: np.ndarray
-
-
-class Process(NamedTuple):
-    """The model's numbers. `susceptibility` is by awareness level, and its last level is unaware."""
-
-    infection_rate: float
-    recovery_rate: float
-    awareness_rate: float
-    fading_rate: float
-    generation_rate: float
-    susceptibility: np.ndarray
-    rewire: float
-    initial_cases: int
-    index_cases: np.ndarray
-    start_aware: bool
-    step_limit: int
-
-
-class History(NamedTuple):
-    """One run in full. The arrays after `cases` are by person, and hold nothing for those never infected."""
-
-    cases: np.ndarray
-    infector: np.ndarray
-    infected_at: np.ndarray
-    recovered_at: np.ndarray
-    secondary: np.ndarray
-    disease_ends: np.ndarray
-
-
-def group_weights(weights: np.ndarray) -> Weights:
-    """Group positive weights by their power of two."""
-    if len(weights) == 0 or weights.min() == weights.max():
-        bound = np.array([weights.max(initial=0.0)])
-        return Weights(np.empty(0, np.uint16), np.empty(0), bound, np.array([len(weights)]))
-    power = np.frexp(weights)[1]
-    power -= power.min(initial=0)
-    group = (np.cumsum(np.bincount(power) > 0) - 1).astype(np.uint16)[power]
-    members = np.bincount(group)
-    bound = np.zeros(len(members))
-    np.maximum.at(bound, group, weights)
-    return Weights(group, weights / bound[group], bound, members)
 
 
 @_compiled
@@ -134,18 +74,15 @@ def _rewired(rng: np.random.Generator, ends: np.ndarray, people: int, chance: fl
 @_compiled
 def _outbreak(
     rng: np.random.Generator,
-    disease: Links,
-    disease_weights: Weights,
-    awareness: Links,
-    awareness_weights: Weights,
-    process: Process,
+    simulator: Simulator,
+    watch: Watch,
     totals: np.ndarray,
     course: np.ndarray,
-    frame_times: np.ndarray,
-    watched: np.ndarray,
     frames: np.ndarray,
 ) -> History:
-    """One run. Fills `totals`, `course`, and `frames` with the levels of the `watched` at `frame_times`."""
+    """One run. Fills `totals`, `course`, and `frames` with the levels that are watched."""
+    disease, disease_weights, awareness, awareness_weights, process = simulator
+    frame_times, watched = watch
     disease_ends, disease_offsets, disease_neighbours, disease_edges = disease
     news_ends, news_offsets, news_neighbours, news_edges = awareness
     disease_group, disease_share, disease_bound, disease_members = disease_weights
@@ -343,41 +280,23 @@ def _outbreak(
 
 @_compiled
 def run_block(
-    rng: np.random.Generator,
-    disease: Links,
-    disease_weights: Weights,
-    awareness: Links,
-    awareness_weights: Weights,
-    process: Process,
-    runs: int,
-    frame_times: np.ndarray,
-    watched: np.ndarray,
+    rng: np.random.Generator, simulator: Simulator, runs: int, watch: Watch
 ) -> tuple[np.ndarray, np.ndarray, History, np.ndarray]:
     """Runs from one random stream: the totals and course of each, and the history and frames of the last.
 
     The block ends early with a run that reaches the limit on steps.
     """
+    disease, disease_weights, awareness, awareness_weights, process = simulator
     people = len(disease.offsets) - 1
     totals, courses = np.zeros((runs, STEP + 1)), np.empty((runs, SECONDARY + 1, STEPS + 1), np.int32)
-    frames = np.empty((len(frame_times), len(watched)), np.uint16)
+    frames = np.empty((len(watch.times), len(watch.people)), np.uint16)
     run = 0
     while True:
         links = disease
         if process.rewire > 0:
             links = link(_rewired(rng, disease.ends, people, process.rewire), people)
-        history = _outbreak(
-            rng,
-            links,
-            disease_weights,
-            awareness,
-            awareness_weights,
-            process,
-            totals[run],
-            courses[run],
-            frame_times,
-            watched,
-            frames,
-        )
+        rewired = Simulator(links, disease_weights, awareness, awareness_weights, process)
+        history = _outbreak(rng, rewired, watch, totals[run], courses[run], frames)
         if run == runs - 1 or totals[run, DRAWS] == process.step_limit:
             return totals, courses, history, frames
         run += 1

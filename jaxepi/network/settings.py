@@ -1,10 +1,10 @@
 """The settings of a network simulation."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from jaxepi.core.settings import Settings, TableSettings
+from jaxepi.core.settings import OR_ONE, Settings, TableSettings
 
 LARGEST_LATTICE = 3000
 LARGEST_RATE = 1e12
@@ -48,7 +48,7 @@ class NetworkSettings(Settings):
     decay: float = Field(0.7, ge=0, le=1)
     levels: int = Field(20, ge=1, le=10_000)
     initial_cases: int = Field(1, ge=1)
-    index_cases: tuple[str | int, ...] = ()
+    index_cases: Annotated[tuple[str | int, ...], OR_ONE] = ()
     start_aware: bool = False
     lattice: int | None = Field(None, ge=3, le=LARGEST_LATTICE)
     rewire: float = Field(0.0, ge=0, le=1)

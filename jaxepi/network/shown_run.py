@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.network import events
-from jaxepi.network.ensemble import Ensemble, Simulator, replay
+from jaxepi.network.ensemble import Ensemble, replay
 from jaxepi.network.graphs import Network
+from jaxepi.network.records import History, Simulator, Watch
 
 _FRAMES = 20
 _WIDEST_VIEW = 128
@@ -48,7 +49,7 @@ def show_run(
         cases = replay(simulator, run, seed)[0].cases
         watched = _view(int(cases[0]), 2 * (int(np.abs(_offsets(cases, cases[0], side)).max()) + _MARGIN), side)
     times = np.linspace(0, ensemble.totals[run, events.DURATION], _FRAMES + 1)[1:]
-    history, levels = replay(simulator, run, seed, times, watched)
+    history, levels = replay(simulator, run, seed, Watch(times, watched))
     places = _offsets(watched, history.cases[0] if centre is None else centre, side)
     unaware = len(simulator.process.susceptibility) - 1
     tables = {
@@ -58,7 +59,7 @@ def show_run(
     return ShownRun(tables, history.disease_ends)
 
 
-def _transmissions(history: events.History, names: pd.Index | None) -> pd.DataFrame:
+def _transmissions(history: History, names: pd.Index | None) -> pd.DataFrame:
     """A row for each case, in order of infection. The first cases have no infector."""
     cases = history.cases.astype(np.int64)
     infector = history.infector[cases].astype(np.int64)
@@ -92,7 +93,7 @@ def _view(centre: int, width: int, side: int) -> np.ndarray:
 
 
 def _snapshots(
-    history: events.History,
+    history: History,
     times: np.ndarray,
     watched: np.ndarray,
     places: np.ndarray,

@@ -16,6 +16,7 @@ from jaxepi.tables import TableSource, name_key, read_table
 
 COLUMNS = ("source", "target", "weight")
 
+_OTHER_ENDS = ("from", "to")
 _MOST_PEOPLE = 50_000_000
 _MOST_EDGES = 200_000_000
 _LARGEST_WEIGHT = 1e15
@@ -73,27 +74,30 @@ def _check_size(name: str, people: int, edges: int) -> None:
 
 
 def _from_table(source: Any, prefix: str, columns: dict[str, str], settings: TableSettings) -> Listing:
-    table = read_table(source, columns=columns, settings=settings, expect=(*COLUMNS, "from", "to"))
-    table.require(*columns)
-    one, other, weight = (prefix + ours if table.has(prefix + ours) else ours for ours in COLUMNS)
+    table = read_table(source, columns=columns, settings=settings, expect=(*COLUMNS, *_OTHER_ENDS))
+    *ends, weight = (prefix + ours if table.has(prefix + ours) else ours for ours in COLUMNS)
+    if columns.keys() - {weight} and not all(map(table.has, ends)):
+        raise InputError(f"Name both ends of an edge, with --column {prefix}source=NAME --column {prefix}target=NAME.")
     rest = [name for name in table.names if name_key(name) != name_key(weight)]
-    if not (table.has(one) and table.has(other)):
-        if columns.keys() - {weight}:
-            raise InputError(f"Name both ends of an edge, with --column {one}=NAME --column {other}=NAME.")
-        if len(rest) < 2:
-            raise InputError(f"{table.name} needs two columns, for the people at the ends of each edge.")
-        one, other = rest[:2]
-    first, second = table.identifiers(one, other)
-    _check_size(table.name, len(first.categories), len(table))
+    if len(rest) < 2:
+        raise InputError(f"{table.name} needs two columns, for the people at the ends of each edge.")
+    named = next((pair for pair in (ends, _OTHER_ENDS) if all(map(table.has, pair))), None)
+    ends = named or rest[:2]
+    codes, people = table.numbered(*ends)
+    _check_size(table.name, len(people), len(table))
     weights = table.numbers(weight, low=0, high=_LARGEST_WEIGHT) if table.has(weight) else None
-    unused = [name for name in rest if name_key(name) not in (name_key(one), name_key(other))]
-    if weights is None and unused:
+    unused = [name for name in rest if name_key(name) not in map(name_key, ends)]
+    if unused and named is None:
+        warn(
+            f"{table.name}: the columns '{ends[0]}' and '{ends[1]}' were taken as the ends of each edge. If that "
+            f"is wrong, give --column {prefix}source=NAME --column {prefix}target=NAME."
+        )
+    if unused and weights is None:
         warn(
             f"{table.name}: every edge was given weight 1, and the column '{unused[0]}' was not used. If a "
             f"column holds weights, name it with --column {prefix}weight=NAME."
         )
-    ends = np.stack([first.codes, second.codes], axis=1)
-    return Listing(table.name, first.categories, ends, weights, lambda row: f"row {table.line(row)}")
+    return Listing(table.name, people, np.stack(codes, axis=1), weights, lambda row: f"row {table.line(row)}")
 
 
 def _from_graph(graph: Any, name: str, attribute: str | None) -> Listing:

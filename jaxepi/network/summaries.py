@@ -126,7 +126,7 @@ def reproduction_table(times: np.ndarray, courses: np.ndarray) -> pd.DataFrame:
     table = {
         "start": np.append(0.0, times[limits[:-1]]),
         "end": times[limits],
-        "reproduction_number": mean,
+        "estimate": mean,
         "lower": np.maximum(mean - NORMAL_QUANTILE * se, 0),
         "upper": mean + NORMAL_QUANTILE * se,
         "se": se,

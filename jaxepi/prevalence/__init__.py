@@ -4,22 +4,24 @@
 for `jit`, `grad`, `vmap` and NumPyro.
 """
 
+from typing import TYPE_CHECKING, Any
+
 from jaxepi.prevalence.formulas import (
     apparent_prevalence,
-    break_even_prevalence,
     panel_prevalence,
     panel_sensitivity,
     panel_specificity,
     rogan_gladen,
 )
-from jaxepi.prevalence.model import panel_model
 from jaxepi.prevalence.multiplex import panel
 from jaxepi.prevalence.one_test import compare, single
 from jaxepi.prevalence.study import simulate
 
+if TYPE_CHECKING:
+    from jaxepi.prevalence.model import panel_model
+
 __all__ = [
     "apparent_prevalence",
-    "break_even_prevalence",
     "compare",
     "panel",
     "panel_model",
@@ -30,3 +32,11 @@ __all__ = [
     "simulate",
     "single",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "panel_model":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from jaxepi.prevalence.model import panel_model  # It alone needs NumPyro, which is slow to import.
+
+    return panel_model

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxepi.prevalence.simulation import Design, generated_layout, simulate_tables
 
 _MODEL = """\
-# A simulated panel of 20 types in 1,000 patients, of whom 10% truly have one or more.
+# A simulated panel of 20 types in 1,000 people, of whom 10% truly have one or more.
 # Run: jaxepi prevalence panel results.csv --controls controls.csv --panels panels.csv --model model.toml
 
 method = "bayes"  # or "bayes-published", "rogan-gladen", "lang-reiczigel"

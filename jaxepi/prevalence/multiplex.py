@@ -19,7 +19,7 @@ from jaxepi.prevalence.data import PanelData
 from jaxepi.prevalence.formulas import panel_prevalence, panel_sensitivity, panel_specificity
 from jaxepi.prevalence.outputs import columns_of, in_percent, prevalence_row, whole
 from jaxepi.prevalence.reading import read_panel_data
-from jaxepi.prevalence.settings import PanelSettings, given, refuse_unused
+from jaxepi.prevalence.settings import PanelMethod, PanelSettings, refuse_unused
 from jaxepi.prevalence.target import PREVALENCE, RATE_NAMES, SENSITIVITY, SPECIFICITY, Counts
 from jaxepi.tables import TableSource
 
@@ -34,12 +34,12 @@ class Fit(NamedTuple):
 
 @analysis("prevalence panel")
 def panel(
-    results: TableSource,
+    data: TableSource,
+    model: SettingsSource = None,
+    *,
     controls: TableSource,
     panels: TableSource | None = None,
-    *,
-    method: str | None = None,
-    model: SettingsSource = None,
+    method: PanelMethod | None = None,
     settings: Mapping[str, Any] | None = None,
     columns: Mapping[str, str] | None = None,
     seed: int = 0,
@@ -48,20 +48,23 @@ def panel(
     """Estimate the true prevalence of each component of a multiplex test, and of each panel of them.
 
     Args:
-        results: A column for each component and a row for each person; or `person`, `component`, `result`.
+        data: A column for each component and a row for each person; or `person`, `component`, `result`.
+        model: A TOML model file, or its content.
         controls: `component`, `true_positives`, `positive_controls`, `true_negatives`, `negative_controls`.
             A row may name a panel, and columns `sensitivity` and `specificity` may replace the counts.
         panels: `panel` and `component`, a row for each member. By default all components make one panel.
         method: "bayes" (the default), "bayes-published", "rogan-gladen" or "lang-reiczigel".
-        model: A TOML file or mapping of settings, such as `priors`.
 
     Returns:
         The estimates `prevalence` (of any component), `prevalence[NAME]` for each panel and component, and
         `sensitivity[NAME]` and `specificity[NAME]` for each panel.
     """
-    chosen = load_settings(PanelSettings, model, {**(settings or {}), **given(method=method)})
+    chosen = load_settings(PanelSettings, model, settings, {"method": method})
     refuse_unused(chosen, [chosen.method])
-    data = read_panel_data(results, controls, panels, columns, chosen.table)
+    return _analyse(read_panel_data(data, controls, panels, columns, chosen.table), chosen, seed)
+
+
+def _analyse(data: PanelData, chosen: PanelSettings, seed: int) -> Result:
     for message in panel_contradictions(data):
         warn(message)
     fit = (_fit_bayes if chosen.method.startswith("bayes") else _fit_classically)(data, chosen, seed)

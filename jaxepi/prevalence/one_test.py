@@ -17,7 +17,7 @@ from jaxepi.prevalence.bayes import draw_posterior, one_test_target
 from jaxepi.prevalence.checks import contradictions, false_positive_p_value
 from jaxepi.prevalence.formulas import break_even_prevalence
 from jaxepi.prevalence.outputs import in_percent, prevalence_row, whole
-from jaxepi.prevalence.settings import ComparisonSettings, Priors, SingleSettings, given, refuse_unused
+from jaxepi.prevalence.settings import ComparisonSettings, Priors, SingleMethod, SingleSettings, refuse_unused
 from jaxepi.prevalence.target import PREVALENCE, RATE_NAMES, SENSITIVITY, SPECIFICITY, Counts
 
 _GROUPS = ["group", "reference"]
@@ -27,11 +27,11 @@ _GROUPS = ["group", "reference"]
 def single(
     positives: float,
     tested: int,
+    model: SettingsSource = None,
     *,
     sensitivity: str | float,
     specificity: str | float,
-    method: str | None = None,
-    model: SettingsSource = None,
+    method: SingleMethod | None = None,
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str | None = None,
@@ -41,13 +41,13 @@ def single(
     Args:
         positives: How many people tested positive.
         tested: How many have a result.
+        model: A TOML model file, or its content.
         sensitivity: An exact value (0.85 or "85%"), control counts ("103/122"), or an estimate with its 95%
             interval ("0.85 (0.77-0.90)").
         specificity: Likewise.
         method: "bayes" (the default), "rogan-gladen" or "lang-reiczigel".
-        model: A TOML file or mapping of settings, such as `priors`.
     """
-    chosen = load_settings(SingleSettings, model, {**(settings or {}), **given(method=method)})
+    chosen = load_settings(SingleSettings, model, settings, {"method": method})
     refuse_unused(chosen, [chosen.method])
     sample, test = _checked_sample(positives, tested), parse_test(sensitivity, specificity)
     samples = _check_samples(["the test"], [sample], test, chosen.priors)
@@ -87,10 +87,10 @@ def single(
 def compare(
     group: str,
     reference: str,
+    model: SettingsSource = None,
     *,
     sensitivity: str | float,
     specificity: str | float,
-    model: SettingsSource = None,
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str | None = None,
@@ -100,9 +100,9 @@ def compare(
     Args:
         group: Positives and people tested in the vaccinated or exposed group, as "12/1000".
         reference: The same in the group that it is compared with.
+        model: A TOML model file, or its content.
         sensitivity: As for `single`.
         specificity: Likewise.
-        model: A TOML file or mapping of settings, such as `priors`.
     """
     chosen = load_settings(ComparisonSettings, model, settings)
     groups = [parse_counts(group, "group"), parse_counts(reference, "reference")]

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxepi.core.errors import InputError, expected_names
 from jaxepi.core.run import recording, warn
+from jaxepi.core.settings import TableSettings
 from jaxepi.prevalence.accuracy import LARGEST_COUNT, Accuracy, parse_accuracy, require_better_than_chance
 from jaxepi.prevalence.data import ALL_COMPONENTS, MOST_COMPONENTS, MOST_PANELS, PanelData, listed
 from jaxepi.prevalence.target import Counts
-from jaxepi.tables import Table, TableSettings, TableSource, name_key, read_table
+from jaxepi.tables import Table, TableSource, check_mapping, name_key, read_table
 from jaxepi.tables.words import natural_key
 
 MOST_RESULTS = 500_000_000
@@ -32,16 +33,17 @@ def read_panel_data(
     settings: TableSettings,
 ) -> PanelData:
     """Read and check the three tables."""
-    read: Callable[..., Table] = partial(read_table, columns=columns, settings=settings)
+    read: Callable[..., Table] = partial(read_table, columns=columns, settings=settings, one_of_several=True)
     counted = [name for pair in _CONTROL_COLUMNS.values() for name in pair]
     control_table = read(controls, expect=("component", *counted, *_CONTROL_COLUMNS))
     panel_table = None if panels is None else read(panels, expect=("panel", "component"))
     named = [name for t in (control_table, panel_table) if t is not None for name in _names(t, "component")]
     table = read(results, expect=(*_PERSON_COLUMNS, "component", "result", *named))
+    check_mapping(columns, [each for each in (table, control_table, panel_table) if each is not None])
     if table.has("component") or table.has("result"):
         components, outcomes = _long_results(table)
     else:
-        components, outcomes = _wide_results(table, named, only_named=panels is not None)
+        components, outcomes = _wide_results(table, named, has_panels=panels is not None)
     names, members = _members(panel_table, components, table.name)
     accuracy = _controls(control_table, components, names)
     own, whole = slice(len(components)), slice(len(components), None)
@@ -83,13 +85,14 @@ def _long_results(table: Table) -> tuple[list[str], np.ndarray]:
     """Components, and outcomes by component and person, from a row for each result."""
     person_column = _person_column(table) or "person"
     table.require(person_column, "component", "result")
-    people, labels = table.identifiers(person_column), table.labels("component")
+    (person,), people = table.numbered(person_column)
+    labels = table.labels("component")
     spellings = {name_key(label): str(label) for label in labels.categories}
     components = list(spellings.values())
     places = {key: place for place, key in enumerate(spellings)}
     component = np.array([places[name_key(label)] for label in labels.categories])[labels.codes]
-    outcomes = _empty_outcomes(table, components, len(people.categories))
-    cells = component * outcomes.shape[1] + people.codes
+    outcomes = _empty_outcomes(table, components, len(people))
+    cells = component * outcomes.shape[1] + person
     seen = np.zeros(outcomes.size, bool)
     seen[cells] = True
     if seen.sum() < len(cells):
@@ -100,13 +103,16 @@ def _long_results(table: Table) -> tuple[list[str], np.ndarray]:
     return components, outcomes
 
 
-def _wide_results(table: Table, named: list[str], *, only_named: bool) -> tuple[list[str], np.ndarray]:
-    """The same from a row for each person. Without a list of panels, any yes/no column is a component."""
+def _wide_results(table: Table, named: list[str], *, has_panels: bool) -> tuple[list[str], np.ndarray]:
+    """The same from a row for each person. The components are the columns that the other tables name."""
     person_column = _person_column(table)
     if person_column is not None:
         table.require_unique(person_column, remedy="Give each person one row, with a column for each component.")
     known, personal = set(map(name_key, named)), set(map(name_key, _PERSON_COLUMNS))
     candidates = [name for name in table.names if name_key(name) not in personal]
+    # A name without a column is the whole panel's, whose members are then all yes/no columns, or is a slip
+    # that `_controls` will point out.
+    only_named = has_panels or known <= set(map(name_key, candidates))
     components = [
         name for name in candidates if name_key(name) in known or (not only_named and _is_yes_or_no(table, name))
     ]
@@ -117,7 +123,8 @@ def _wide_results(table: Table, named: list[str], *, only_named: bool) -> tuple[
         )
     if left_out := [name for name in candidates if name not in components]:
         reason = "have no controls and are in no panel" if only_named else "are not yes/no results"
-        warn(f"{table.name}: these columns {reason}, and were left out: {listed(left_out)}.")
+        remedy = " If one is a component, give it a row in the controls, which may be empty." * only_named
+        warn(f"{table.name}: these columns {reason}, and were left out: {listed(left_out)}.{remedy}")
     components.sort(key=natural_key)
     outcomes = _empty_outcomes(table, components, len(table))
     for row, name in zip(outcomes, components, strict=True):

@@ -1,7 +1,7 @@
 """The settings of the prevalence analyses."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
@@ -79,11 +79,6 @@ class PanelSettings(Settings):
     priors: PanelPriors = PanelPriors()
     sampling: SweepSampling = SweepSampling()
     table: TableSettings = TableSettings()
-
-
-def given(**options: Any) -> dict[str, Any]:
-    """The options of a call that override the settings, which are those that are not None."""
-    return {name: value for name, value in options.items() if value is not None}
 
 
 def refuse_unused(chosen: Settings, methods: Sequence[str]) -> None:

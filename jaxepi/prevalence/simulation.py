@@ -1,7 +1,7 @@
 """Simulated panel studies, as counts or as the tables that a laboratory would hand over."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,38 +9,56 @@ from pydantic import Field, model_validator
 from scipy import special
 
 from jaxepi.core.errors import InputError
-from jaxepi.core.settings import Settings, TableSettings
+from jaxepi.core.settings import OR_ONE, Settings, TableSettings
 from jaxepi.prevalence.accuracy import Accuracy
 from jaxepi.prevalence.data import ALL_COMPONENTS, MOST_COMPONENTS, MOST_PANELS, PanelData
 from jaxepi.prevalence.formulas import apparent_prevalence, panel_prevalence
 from jaxepi.prevalence.target import Counts
 from jaxepi.tables import TableSource, read_table
 
+Shape = Literal["skewed", "even"]
+
+
+class Truth(Settings):
+    """The accuracy of a typical component's test."""
+
+    sensitivity: float = Field(default=0.8, gt=0, le=1)
+    specificity: float = Field(default=0.9975, gt=0, le=1)
+
 
 class Design(Settings):
-    """The size of a simulated study and the accuracy of its tests.
+    """The `[simulation]` section.
 
     The controls follow the assumed accuracy where one is given, and so mislead. `variation` is the standard
     deviation among the components' logits of each accuracy, which are drawn afresh for each study.
     """
 
-    patients: int = Field(default=1000, ge=1, le=100_000_000)
+    studies: int = Field(default=100, ge=1, le=100_000)
+    prevalences: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], OR_ONE] = Field(
+        default=[0.025, 0.05, 0.1, 0.2], min_length=1, max_length=100
+    )
+    shape: Shape = "skewed"
+    components: int = Field(default=20, ge=1, le=MOST_COMPONENTS)
+    people: int = Field(default=1000, ge=1, le=100_000_000)
     positive_controls: int = Field(default=26, ge=1, le=100_000_000)
     negative_controls: int = Field(default=800, ge=1, le=100_000_000)
-    sensitivity: float = Field(default=0.8, gt=0, le=1)
-    specificity: float = Field(default=0.9975, gt=0, le=1)
     assumed_sensitivity: float | None = Field(default=None, gt=0, le=1)
     assumed_specificity: float | None = Field(default=None, gt=0, le=1)
     variation: float = Field(default=0, ge=0, le=2)
+    truth: Truth = Truth()
+
+    @property
+    def actual(self) -> tuple[float, float]:
+        return self.truth.sensitivity, self.truth.specificity
 
     @property
     def assumed(self) -> tuple[float, float]:
-        return self.assumed_sensitivity or self.sensitivity, self.assumed_specificity or self.specificity
+        return self.assumed_sensitivity or self.actual[0], self.assumed_specificity or self.actual[1]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if min(self.sensitivity + self.specificity, sum(self.assumed)) <= 1:
-            raise ValueError("A test is no better than chance unless its sensitivity and specificity add up to over 1")
+        if min(sum(self.actual), sum(self.assumed)) <= 1:
+            raise ValueError("a test is no better than chance unless its sensitivity and specificity add up to over 1")
         return self
 
 
@@ -64,7 +82,7 @@ class Layout(NamedTuple):
         return shape * brentq(lambda scale: panel_prevalence(scale * shape) - prevalence, 0, 1, xtol=1e-15)
 
 
-def generated_layout(shape: str, components: int) -> Layout:
+def generated_layout(shape: Shape, components: int) -> Layout:
     """One panel of equally common components, or of frequencies that fall with the square of the rank."""
     ranks = np.arange(1, components + 1)
     frequencies = np.ones(components) if shape == "even" else 1 / ranks**2
@@ -95,12 +113,12 @@ def read_layout(source: TableSource, columns: Mapping[str, str] | None, settings
 
 
 def simulate_counts(layout: Layout, prevalence: np.ndarray, design: Design, rng: np.random.Generator) -> PanelData:
-    """One study, at a cost that does not depend on the number of patients."""
+    """One study, at a cost that does not depend on the number of people."""
     apparent, accuracy = _tests(prevalence, design, rng)
     positives = np.zeros(len(apparent))
     positive_so_far, found = np.zeros(len(apparent)), 0
     for place, chance in enumerate(apparent):
-        first_time, again = rng.binomial(design.patients - found, chance), rng.binomial(found, chance)
+        first_time, again = rng.binomial(design.people - found, chance), rng.binomial(found, chance)
         found += first_time
         positives[place], positive_so_far[place] = first_time + again, found
     on_panel = positive_so_far[layout.sizes - 1]
@@ -109,8 +127,8 @@ def simulate_counts(layout: Layout, prevalence: np.ndarray, design: Design, rng:
         layout.components,
         layout.panels,
         layout.members,
-        Counts(positives, design.patients - positives),
-        Counts(on_panel, design.patients - on_panel),
+        Counts(positives, design.people - positives),
+        Counts(on_panel, design.people - on_panel),
         layout.members * positives,
         accuracy,
         (unknown, unknown),
@@ -122,9 +140,9 @@ def simulate_tables(
 ) -> dict[str, pd.DataFrame]:
     """One study as the `results`, `controls` and `panels` that `panel` reads."""
     apparent, (se, sp) = _tests(prevalence, design, rng)
-    outcomes = (rng.random((design.patients, len(apparent))) < apparent).astype(np.int8)
+    outcomes = (rng.random((design.people, len(apparent))) < apparent).astype(np.int8)
     results = pd.DataFrame(outcomes, columns=layout.components)
-    results.insert(0, "person", np.arange(1, design.patients + 1), allow_duplicates=True)
+    results.insert(0, "person", np.arange(1, design.people + 1), allow_duplicates=True)
     controls = {
         "component": layout.components,
         "true_positives": se.right.astype(int),
@@ -144,7 +162,7 @@ def _tests(
     deviation = design.variation * rng.standard_normal((2, len(prevalence)))
     actual, assumed = (
         special.expit(special.logit(np.array(typical))[:, None] + deviation)
-        for typical in ((design.sensitivity, design.specificity), design.assumed)
+        for typical in (design.actual, design.assumed)
     )
     totals = np.array([[design.positive_controls], [design.negative_controls]])
     right = rng.binomial(totals, assumed).astype(float)

@@ -3,28 +3,28 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
-from numpyro.diagnostics import effective_sample_size
 from pydantic import Field
 
 from jaxepi.core.errors import InputError
 from jaxepi.core.parallel import map_tasks
 from jaxepi.core.result import Estimate, Result
 from jaxepi.core.run import analysis, distrust, warn
-from jaxepi.core.settings import Settings, SettingsSource, TableSettings, load_settings
+from jaxepi.core.settings import OR_ONE, Settings, SettingsSource, TableSettings, load_settings
 from jaxepi.prevalence import bayes
 from jaxepi.prevalence.checks import panel_contradictions
 from jaxepi.prevalence.classical import observed_share, resample_panel
-from jaxepi.prevalence.data import MOST_COMPONENTS, PanelData
+from jaxepi.prevalence.data import PanelData
 from jaxepi.prevalence.formulas import panel_prevalence
 from jaxepi.prevalence.sampler import sample
-from jaxepi.prevalence.settings import PanelMethod, PanelPriors, given, refuse_unused
+from jaxepi.prevalence.settings import PanelPriors, refuse_unused
 from jaxepi.prevalence.simulation import (
     Design,
     Layout,
+    Shape,
     generated_layout,
     read_layout,
     simulate_counts,
@@ -33,7 +33,9 @@ from jaxepi.prevalence.simulation import (
 from jaxepi.prevalence.target import PREVALENCE, Counts
 from jaxepi.tables import TableSource
 
-_METHODS = ("uncorrected", "rogan-gladen", "lang-reiczigel", "bayes-published", "bayes")
+Method = Literal["uncorrected", "rogan-gladen", "lang-reiczigel", "bayes-published", "bayes"]
+
+_METHODS = get_args(Method)
 _BATCH = 50
 _MOST_RESULTS_SAVED = 10_000_000
 _MOST_KEPT = 200_000_000
@@ -48,14 +50,9 @@ class StudySampling(Settings):
     sweeps: int = Field(default=bayes.SWEEPS[0], ge=1, le=10_000)
 
 
-class StudySettings(Design):
-    prevalences: list[Annotated[float, Field(ge=0, lt=1)]] = Field(
-        default=[0.025, 0.05, 0.1, 0.2], min_length=1, max_length=100
-    )
-    studies: int = Field(default=100, ge=1, le=100_000)
-    shape: Literal["skewed", "even"] = "skewed"
-    components: int = Field(default=20, ge=1, le=MOST_COMPONENTS)
-    methods: list[PanelMethod | Literal["uncorrected"]] = Field(default=list(_METHODS), min_length=1)
+class StudySettings(Settings):
+    simulation: Design = Design()
+    methods: Annotated[list[Method], OR_ONE] = Field(default=list(_METHODS), min_length=1)
     resamples: int = Field(default=1000, ge=100, le=100_000)
     priors: PanelPriors = PanelPriors()
     sampling: StudySampling = StudySampling()
@@ -76,12 +73,13 @@ class Batch(NamedTuple):
 def simulate(
     model: SettingsSource = None,
     *,
+    people: int | None = None,
     frequencies: TableSource | None = None,
-    shape: str | None = None,
+    shape: Shape | None = None,
     components: int | None = None,
     prevalences: Sequence[float] | None = None,
     studies: int | None = None,
-    methods: Sequence[str] | None = None,
+    methods: Sequence[Method] | None = None,
     settings: Mapping[str, Any] | None = None,
     columns: Mapping[str, str] | None = None,
     executor: Executor | None = None,
@@ -91,7 +89,8 @@ def simulate(
     """Simulate panel studies, and measure each method's bias, and the width and coverage of its intervals.
 
     Args:
-        model: A TOML file or mapping of settings, such as `patients`, `sensitivity` and `negative_controls`.
+        model: A TOML model file, or its content. Its `[simulation]` gives the controls and the tests' accuracy.
+        people: How many are tested in each study; 1,000 by default.
         frequencies: A table of `component`, `frequency` and, for nested panels, `first_panel`.
         shape: In place of that table, "skewed" (the default) or "even".
         components: The size of the panel with that shape; 20 by default.
@@ -102,29 +101,31 @@ def simulate(
     Returns:
         The tables `performance` and `studies`, and one study as `results`, `controls` and `panels`.
     """
-    options = given(shape=shape, components=components, prevalences=prevalences, studies=studies, methods=methods)
-    chosen = load_settings(StudySettings, model, {**(settings or {}), **options})
+    own = {"people": people, "shape": shape, "components": components, "prevalences": prevalences, "studies": studies}
+    options = {f"simulation.{name}": value for name, value in own.items()} | {"methods": methods}
+    chosen = load_settings(StudySettings, model, settings, options)
+    design = chosen.simulation
     refuse_unused(chosen, chosen.methods)
     if frequencies is None:
         if columns:
             raise InputError("Without a table of frequencies there are no columns to map. Leave --column out.")
-        layout = generated_layout(chosen.shape, chosen.components)
+        layout = generated_layout(design.shape, design.components)
     else:
-        if shape or components or (chosen.shape, chosen.components) != ("skewed", 20):
+        if shape or components or (design.shape, design.components) != ("skewed", 20):
             raise InputError("The frequencies set the panel's shape and components. Leave those two out.")
         layout = read_layout(frequencies, columns, chosen.table)
     if _BATCH * chosen.sampling.draws * 3 * len(layout.components) > _MOST_KEPT:
         raise InputError("That is too many draws to keep. Keep fewer, further apart, with --set sampling.sweeps=...")
     batches = [
         Batch(layout, prevalence, first, chosen, seed)
-        for prevalence in dict.fromkeys(chosen.prevalences)
-        for first in range(0, chosen.studies, _BATCH)
+        for prevalence in dict.fromkeys(design.prevalences)
+        for first in range(0, design.studies, _BATCH)
     ]
     fits = pd.concat(map_tasks(run_batch, batches, description="Simulating", executor=executor), ignore_index=True)
     tables = {"performance": _performance(fits), "studies": fits}
-    if chosen.patients * len(layout.components) <= _MOST_RESULTS_SAVED:
+    if design.people * len(layout.components) <= _MOST_RESULTS_SAVED:
         rng = np.random.default_rng(seed)
-        tables |= simulate_tables(layout, layout.scaled_to(chosen.prevalences[0]), chosen, rng)
+        tables |= simulate_tables(layout, layout.scaled_to(design.prevalences[0]), design, rng)
     widest = fits.loc[fits["panel"] == layout.panels[-1]]
     estimates = {
         f"coverage[{method}]": observed_share(Counts(group["covered"].sum(), (~group["covered"]).sum()))
@@ -134,12 +135,12 @@ def simulate(
     _check(widest, contradicted)
     leading = "bayes" if "bayes" in chosen.methods else chosen.methods[0]
     summary = (
-        f"Over {len(widest) // len(estimates):,} simulated studies of {chosen.patients:,} patients and "
+        f"Over {len(widest) // len(estimates):,} simulated studies of {design.people:,} people and "
         f"{len(layout.components)} components, the 95% interval of the method {leading} covered the true "
         f"prevalence of any component in {estimates[f'coverage[{leading}]']:.1%}."
     )
     values = {
-        "studies": chosen.studies,
+        "studies": design.studies,
         "components": len(layout.components),
         "share_contradicted": contradicted,
     }
@@ -148,12 +149,12 @@ def simulate(
 
 def run_batch(batch: Batch) -> pd.DataFrame:
     """A row for each study, panel and method. The data do not depend on which methods are chosen."""
-    layout, chosen = batch.layout, batch.chosen
+    layout, chosen, design = batch.layout, batch.chosen, batch.chosen.simulation
     entropy = [batch.seed, round(batch.prevalence * 1e9), batch.first]
     data_rng, *rngs = np.random.default_rng(entropy).spawn(len(_METHODS))
     prevalence = layout.scaled_to(batch.prevalence)
-    count = min(_BATCH, chosen.studies - batch.first)
-    studies = [simulate_counts(layout, prevalence, chosen, data_rng) for _ in range(count)]
+    count = min(_BATCH, design.studies - batch.first)
+    studies = [simulate_counts(layout, prevalence, design, data_rng) for _ in range(count)]
     fits = _fit_classically(studies, chosen, *rngs[:2])
     for method, rng in zip(("bayes-published", "bayes"), rngs[2:], strict=True):
         if method in chosen.methods:
@@ -200,19 +201,22 @@ def _fit_together(
     studies: list[PanelData], method: str, chosen: StudySettings, rng: np.random.Generator
 ) -> list[list[Estimate]]:
     """Give each study a lane of the sampler."""
+    from numpyro.diagnostics import effective_sample_size
+
     targets = [
         bayes.pooled_target(data, chosen.priors) if method == "bayes" else bayes.published_target(data)
         for data in studies
     ]
+    design = chosen.simulation
     # Filling up the last batch saves compiling for its size.
-    spare = targets[:1] * (min(_BATCH, chosen.studies) - len(targets))
+    spare = targets[:1] * (min(_BATCH, design.studies) - len(targets))
     rates = sample(bayes.in_lanes(targets + spare), [rng], **chosen.sampling.model_dump())
     fits = []
     for data, chain in zip(studies, rates, strict=False):
         draws = panel_prevalence(chain[:, PREVALENCE], data.members).T
         ess = float(effective_sample_size(draws[-1:]))
         estimates = (replace(Estimate.from_draws(panel), ess=ess) for panel in draws)
-        fits.append([bayes.within_reach(estimate, chosen.patients) for estimate in estimates])
+        fits.append([bayes.within_reach(estimate, design.people) for estimate in estimates])
     return fits
 
 

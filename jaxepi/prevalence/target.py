@@ -3,9 +3,10 @@
 Each component has three rates: prevalence, sensitivity and specificity. An axis of rates is in that order.
 """
 
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 
 PREVALENCE, SENSITIVITY, SPECIFICITY = range(3)
 RATE_NAMES = ("prevalence", "sensitivity", "specificity")
@@ -43,7 +44,9 @@ class LogitNormal(NamedTuple):
     spread: Any
 
 
-class Target(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Target:
     """A posterior over the logits of the components' rates, restricted to Se + Sp > 1.
 
     Attributes:
@@ -64,4 +67,4 @@ class Target(eqx.Module):
     members: Any = None
     panel_controls: tuple[Counts, Counts] | None = None
     panel_sample: Counts | None = None
-    one_test: bool = eqx.field(default=False, static=True)
+    one_test: bool = field(default=False, metadata={"static": True})

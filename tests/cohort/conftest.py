@@ -6,16 +6,18 @@ from jaxepi import cohort
 BUSY = {
     "days": 60,
     "rollout_start": -20,
-    "community_probability": 0.0015,
     "household_sizes": [2, 3, 3, 3, 2],
-    "susceptibility_odds_ratio": [0.7, 0.4],
-    "infectiousness_odds_ratio": [0.8, 0.5],
+    "truth": {
+        "community_probability": 0.0015,
+        "susceptibility_odds_ratio": [0.7, 0.4],
+        "infectiousness_odds_ratio": [0.8, 0.5],
+    },
 }
 
 
 @pytest.fixture(scope="session")
 def simulated():
-    return cohort.simulate(BUSY, people=4000, seed=1)
+    return cohort.simulate({"simulation": BUSY}, people=4000, seed=1)
 
 
 @pytest.fixture

@@ -21,7 +21,8 @@ def test_the_command_gives_what_the_call_gives(cli, fit, files):
 
 
 def test_a_simulated_registry_is_saved_ready_to_fit(cli, tmp_path):
-    simulated = cli("cohort", "simulate", "--people", 30_000, "--set", "rollout_start=0", "--out", tmp_path, "--json")
+    design = "--people", 30_000, "--set", "simulation.rollout_start=0"
+    simulated = cli("cohort", "simulate", *design, "--out", tmp_path, "--json")
     assert simulated.code == 0 and simulated.json["warnings"] == []
     files = tmp_path / "people.csv", "--community", tmp_path / "community.csv"
     found = cli("cohort", "fit", *files, "--timeline", "known", "--json").json["estimates"]["ve_susceptibility"]

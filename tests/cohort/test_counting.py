@@ -18,7 +18,7 @@ def totals(days):
 
 
 def assert_same_as_expansion(people, community, model, lags):
-    counted = cohort.count_person_days(people, model, community=community)
+    counted = cohort.load_person_days(people, model, community=community)
     expected = totals(expand(people, community, lags))
     pd.testing.assert_frame_equal(totals(counted), expected)
     assert len(counted.day) == len(expected)
@@ -54,8 +54,8 @@ def test_counts_equal_those_of_every_person_and_day_listed(rows, by_dose, first_
 
 @pytest.mark.filterwarnings("ignore:Households of over")
 def test_institutions_with_hundreds_of_residents_are_counted_exactly():
-    model = {"days": 30, "rollout_start": -20, "institutions": 8, "institution_size": 400}
-    model |= {"household_probability": 0.001, "community_probability": 0.002}
-    people, community, _ = cohort.simulate(model, people=3500).tables.values()
+    design = {"days": 30, "rollout_start": -20, "institutions": 8, "institution_size": 400}
+    design["truth"] = {"household_probability": 0.001, "community_probability": 0.002}
+    people, community, _ = cohort.simulate({"simulation": design}, people=3500).tables.values()
     assert expand(people, community).housemates.max() > 30
     assert_same_as_expansion(people, community, {"vaccine": {"by_dose": True}}, {"dose1": 10, "dose2": 10})

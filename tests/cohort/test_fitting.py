@@ -32,9 +32,9 @@ def drawn(fit, quick):
 @pytest.fixture(scope="module")
 def ends():
     """A window so short that its ends are much of it, with infections before it and tests missing after."""
-    model = {"days": 24, "run_in": 40, "rollout_start": -60, "community_probability": 0.0015}
-    model |= {"community_cases_odds_ratio": 1, "household_sizes": [1, 2, 2, 2]}
-    return cohort.simulate(model, people=60_000).tables
+    design = {"days": 24, "run_in": 40, "rollout_start": -60, "household_sizes": [1, 2, 2, 2]}
+    design["truth"] = {"community_probability": 0.0015, "community_cases_odds_ratio": 1}
+    return cohort.simulate({"simulation": design}, people=60_000).tables
 
 
 def test_fitted_timelines_remove_the_bias_of_imputed_ones_up_to_the_ends_of_the_window(ends, quick):
@@ -66,7 +66,7 @@ def test_pooling_adds_the_variance_between_fits_to_that_within(drawn, timeline):
     assert len(draws) == {"fitted": 30, "imputed": 12}[timeline]
     centre, upper = (np.log(draws[c] / (1 - draws[c])) for c in ("estimate", "upper"))
     pooled = drawn[timeline].tables["coefficients"].set_index("term").loc["household"]
-    assert pooled["coefficient"] == pytest.approx(centre.mean())
+    assert pooled["estimate"] == pytest.approx(centre.mean())
     assert pooled["se"] ** 2 == pytest.approx((((upper - centre) / 1.959964) ** 2).mean() + centre.var())
 
 
@@ -146,20 +146,20 @@ def test_a_single_dose_vaccine_is_fitted_from_its_one_column(fit, people):
 
 
 def test_each_of_three_doses_gets_its_own_effect():
-    model = {"days": 60, "doses": 3, "dose_interval": 15, "lag": 3, "rollout_start": -20}
-    model |= {"community_probability": 0.002, "susceptibility_odds_ratio": [0.8, 0.4, 0.15]}
+    design = {"days": 60, "dose_interval": 15, "rollout_start": -20}
+    design["truth"] = {"community_probability": 0.002, "susceptibility_odds_ratio": [0.8, 0.4, 0.15]}
+    model = {"simulation": design, "vaccine": {"doses": 3, "lag": 3, "by_dose": True}}
     people, community, _ = cohort.simulate(model, people=30_000).tables.values()
-    vaccine = {"doses": 3, "lag": 3, "by_dose": True}
-    found = cohort.fit(people, {"vaccine": vaccine}, community=community, timeline="known").estimates
+    found = cohort.fit(people, model, community=community, timeline="known").estimates
     for suffix, truth in {"_dose1": 0.8, "_dose2": 0.4, "": 0.15}.items():
         ratio = found[f"susceptibility_odds_ratio{suffix}"]
         assert abs(ratio.estimate - truth) < 3 * ratio.se < 0.3 * truth
 
 
 def test_timelines_are_fitted_in_institutions_with_hundreds_of_residents(quick):
-    model = {"days": 60, "rollout_start": -20, "institutions": 6, "institution_size": 300}
-    model |= {"household_probability": 0.001, "community_probability": 0.001}
-    people, community, _ = cohort.simulate(model, people=3000).tables.values()
+    design = {"days": 60, "rollout_start": -20, "institutions": 6, "institution_size": 300}
+    design["truth"] = {"household_probability": 0.001, "community_probability": 0.001}
+    people, community, _ = cohort.simulate({"simulation": design}, people=3000).tables.values()
     result = cohort.fit(people, quick, community=community)
     found = result.estimates["household_probability"]
     assert found.lower < 0.001 < found.upper < 0.003

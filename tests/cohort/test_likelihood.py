@@ -19,7 +19,7 @@ POINT = regressions.unpack(VECTOR, 3)
 @pytest.fixture(scope="module")
 def days(simulated):
     people, community, _ = simulated.tables.values()
-    return cohort.count_person_days(people, {"vaccine": {"by_dose": True}}, community=community)
+    return cohort.load_person_days(people, {"vaccine": {"by_dose": True}}, community=community)
 
 
 def bernoulli(risk, days):

@@ -123,8 +123,24 @@ def test_a_registry_without_cases_is_refused(fit, people):
 
 
 def test_sizes_beyond_the_limits_are_refused_with_a_remedy():
-    people, community, _ = cohort.simulate({"days": 3000}, people=6000).tables.values()
+    people, community, _ = cohort.simulate({"simulation": {"days": 3000}}, people=6000).tables.values()
     with pytest.raises(InputError, match=r"has 6,000 members.*largest_household"):
         cohort.fit(people.assign(household=0), community=community)
     with pytest.raises(InputError, match=r"6,000 different kinds of person.*Round the numeric"):
         cohort.fit(people, {"covariates": "person"}, community=community)
+
+
+def test_a_code_for_no_dose_among_day_numbers_is_questioned(fit, people, community):
+    first = community["date"].min()
+    days = {name: (column - first).dt.days for name, column in people.select_dtypes("datetime").items()}
+    coded = people.assign(**days).fillna({"dose1": 999, "dose2": 999})
+    series = community.assign(date=range(len(community)))
+    assert "dose2 is never empty, and is day 999" in " ".join(fit(coded, community=series).warnings)
+    result = fit(coded, {"table": {"missing": 999}}, community=series)
+    assert result.estimates == fit().estimates
+    assert "'999' is in table.missing, but was kept as an identifier" in result.warnings[0]
+
+
+def test_a_mistyped_optional_column_is_refused_on_reading(people, community):
+    with pytest.raises(InputError, match="no table has a column 'dose_two'"):
+        cohort.load_person_days(people, community=community, columns={"dose2": "dose_two"})

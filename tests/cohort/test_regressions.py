@@ -18,7 +18,7 @@ def test_the_reference_sample_gives_the_reference_fit(fit_reference):
     result = fit_reference()
     table = result.tables["coefficients"]
     coefficients = [-7.84931, -3.43788, -1.59136, -0.40308, 0.62090, 1.04307, 0.55841]
-    np.testing.assert_allclose(table["coefficient"], coefficients, atol=1e-5)
+    np.testing.assert_allclose(table["estimate"], coefficients, atol=1e-5)
     np.testing.assert_allclose(table["se"], [0.04323, 0.04515, 0.07473, 0.14869, 0.04479, 0.05082, 0.01618], 1e-3)
     assert result.values["log_likelihood"] == pytest.approx(-28788.069, abs=1e-3)
     assert result.values["person_days"] == 3_972_514
@@ -71,7 +71,7 @@ def test_the_hazard_regression_agrees_with_statsmodels_on_expanded_days(fit, peo
 
 def test_effectiveness_is_a_ratio_of_probabilities_by_band_and_averaged_over_people(fit, people):
     result = fit()
-    _, household, beta, kappa, *ages, _ = result.tables["coefficients"]["coefficient"]
+    _, household, beta, kappa, *ages, _ = result.tables["coefficients"]["estimate"]
     neither = household + np.array([0, *ages])
     shares = np.bincount(np.digitize(people["age"], [11, 60])) / len(people)
     for name, shift in {
@@ -101,7 +101,7 @@ def test_the_likelihood_of_expanded_days_peaks_at_the_fit_with_doses_and_covaria
         escape += (days.housemates * np.log1p(-expit(x[1] + own[:, None] + np.append(0, x[4:6])))).sum(axis=1)
         return np.where(days.infections, np.log(-np.expm1(escape)), escape).sum()
 
-    best, se = result.tables["coefficients"][["coefficient", "se"]].to_numpy().T
+    best, se = result.tables["coefficients"][["estimate", "se"]].to_numpy().T
     assert log_likelihood(best) == pytest.approx(result.values["log_likelihood"], abs=1e-6)
     for step in np.diag(se / 1000):
         assert abs(log_likelihood(best + step) - log_likelihood(best - step)) < 1e-6

@@ -22,8 +22,9 @@ def test_pairs_infect_each_other_as_the_closed_form_says():
     def exactly(days):
         return {"distribution": "uniform", "low": days - 0.4, "high": days + 0.4}
 
-    model = {"household_sizes": [0, 1], "coverage": 0, "age_bands": [], "age_odds_ratios": [], "run_in": 0}
-    model |= {"community_cases_odds_ratio": 1, "household_probability": 0.1, "community_probability": 0.0002}
+    truth = {"household_probability": 0.1, "community_probability": 0.0002}
+    truth |= {"community_cases_odds_ratio": 1, "age_odds_ratios": []}
+    model = {"age_bands": [], "simulation": {"household_sizes": [0, 1], "coverage": 0, "run_in": 0, "truth": truth}}
     model["delays"] = {"latent": exactly(2), "infectious": exactly(3), "test": exactly(1)}
     people, community, _ = cohort.simulate(model, people=200_000).tables.values()
     days = (people["infected"] - community["date"].iloc[0]).dt.days.fillna(np.inf)
@@ -35,6 +36,14 @@ def test_pairs_infect_each_other_as_the_closed_form_says():
     assert (people["positive_test"] - people["infected"]).dropna().dt.days.eq(3).all()
 
 
+def test_each_dose_protects_after_its_own_lag():
+    truth = {"community_probability": 0.005, "susceptibility_odds_ratio": [1e-9, 1], "community_cases_odds_ratio": 1}
+    model = {"vaccine": {"lag": [14, 2]}, "simulation": {"days": 60, "rollout_start": 0, "truth": truth}}
+    people = cohort.simulate(model, people=20_000).tables["people"]
+    since = set((people["infected"] - people["dose1"]).dt.days)
+    assert set(range(10, 27)) - since == set(range(14, 21 + 2))
+
+
 def test_the_seed_decides_the_registry():
     first, again, other = (cohort.simulate(people=500, seed=seed).tables["people"] for seed in (1, 1, 2))
     assert len(first) == 500 and first.equals(again) and not first.equals(other)
@@ -43,11 +52,11 @@ def test_the_seed_decides_the_registry():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"people": 10**9}, "less than or equal to 50000000"),
-        ({"rollout_start": 290}, "Set rollout_start to 278 or less"),
-        ({"age_bands": [50]}, "one of age_odds_ratios for each"),
-        ({"susceptibility_odds_ratio": [0.5]}, "one for each of the 2 doses"),
-        ({"people": 1000, "institutions": 6}, "more than all the people"),
+        ({"simulation.people": 10**9}, "less than or equal to 50000000"),
+        ({"simulation.rollout_start": 290}, "Set simulation.rollout_start to 278 or less"),
+        ({"age_bands": [50]}, "one of simulation.truth.age_odds_ratios for each"),
+        ({"simulation.truth.susceptibility_odds_ratio": [0.5]}, "one for each of the 2 doses"),
+        ({"simulation": {"people": 1000, "institutions": 6}}, "more than all the people"),
     ],
 )
 def test_impossible_settings_are_refused(settings, message):

@@ -85,7 +85,7 @@ def test_the_example_school_has_outbreaks_that_awareness_shrinks(tmp_path):
         ({"values": []}, "1 to 1,000 values"),
         ({"rewire": 0.1}, "varies rewire, so it cannot also be set"),
         ({"vary": "decay", "values": [1], "settings": {"decay": 0.5}}, "varies decay"),
-        ({"runs": 5, "settings": {"runs": 6}}, "Both --runs and --set runs"),
+        ({"runs": 5, "settings": {"runs": 6}}, "'runs' is given both"),
         ({"settings": {"recovery_rate": 0}}, "'recovery_rate' is '0'"),
         ({"runs": 5, "settings": {"shown_run": 6}}, "there are 5 runs"),
     ],

@@ -139,6 +139,12 @@ def test_a_column_that_may_hold_weights_is_not_ignored_silently(load):
     assert "--column weight=NAME" in found["warnings"]
 
 
+def test_ends_are_found_by_name_and_a_guess_among_further_columns_is_reported(load):
+    found = load("id,from,to,weight\n1,a,b,2\n2,b,c,3\n")
+    assert (found["disease"], found["warnings"]) == ({("a", "b"): 2, ("b", "c"): 3}, "")
+    assert "'day' and 'i' were taken as the ends" in load("day,i,j,weight\n1,a,b,2\n2,b,c,3\n")["warnings"]
+
+
 def test_weights_far_above_the_rates_get_a_warning_unless_normalised(load):
     text = "i,j,weight\n1,2,100\n2,3,300\n"
     assert "at infection_rate 0.7 most edges transmit almost surely" in load(text)["warnings"]
@@ -156,7 +162,7 @@ def test_weights_far_above_the_rates_get_a_warning_unless_normalised(load):
         ("i,j\n1,2\n3,\n", {}, "row 3, column 'j', empty"),
         ("i,j\n1,1\n", {}, "no edge of positive weight"),
         ("i\n1\n2\n", {}, "needs two columns"),
-        ("i,j,hours\n1,2,3\n", {"columns": {"weight": "hour"}}, "no column 'hour'. Did you mean 'hours'"),
+        ("i,j,hours\n1,2,3\n", {"columns": {"weight": "hour"}}, "a column 'hour'. Did you mean 'hours'"),
         ("i,j\n1,2\n", {"columns": {"source": "j"}}, "Name both ends"),
         ("i,j\n1,2\n", {"columns": {"wieght": "j"}}, "Did you mean 'weight'"),
         ("i,j\n1,2\n", {"columns": {"awareness_weight": "j"}}, "--awareness-edges, which is not given"),

@@ -47,7 +47,7 @@ def test_curves_and_reproduction_numbers_are_those_of_the_transmission_trees():
     assert table["cases"].sum() == len(cases) > 200
     for row in table.itertuples():
         within = infected.between(row.start, row.end, "right") if row.end else infected == 0
-        assert row.reproduction_number == pytest.approx(cases.loc[within, "secondary_cases"].mean())
+        assert row.estimate == pytest.approx(cases.loc[within, "secondary_cases"].mean())
 
 
 def test_the_reproduction_number_at_the_centre_of_a_star_is_known_with_its_error():
@@ -55,9 +55,9 @@ def test_the_reproduction_number_at_the_centre_of_a_star_is_known_with_its_error
     table = network.simulate(nx.star_graph(9), runs=5000, settings=settings).tables["reproduction"]
     # With equal rates of infection and recovery, the centre infects 0 to 9 leaves with equal chances.
     se = np.sqrt(8.25 / 5000)
-    assert table["reproduction_number"][0] == pytest.approx(4.5, abs=3.5 * se)
+    assert table["estimate"][0] == pytest.approx(4.5, abs=3.5 * se)
     assert table["se"][0] == pytest.approx(se, rel=0.05)
-    assert (table["reproduction_number"][1:] == 0).all()
+    assert (table["estimate"][1:] == 0).all()
 
 
 def test_one_run_claims_no_error_and_few_runs_get_a_warning():

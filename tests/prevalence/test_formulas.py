@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 from jaxepi.prevalence import (
     apparent_prevalence,
-    break_even_prevalence,
     panel_prevalence,
     panel_sensitivity,
     panel_specificity,
     rogan_gladen,
 )
+from jaxepi.prevalence.formulas import break_even_prevalence
 from tests.checks import assert_gradient_matches_differences, assert_lowers_for_cuda, compilations
 
 ACCURATE = st.floats(0.55, 1)

@@ -11,8 +11,12 @@ from tests.checks import compilations
 METHODS = ["bayes", "rogan-gladen", "lang-reiczigel"]
 
 
+def panel(results, controls, panels=None, **options):
+    return prevalence.panel(results, controls=controls, panels=panels, **options)
+
+
 def fit(given, method):
-    result = prevalence.panel(*given, method=method)
+    result = panel(*given, method=method)
     assert result.trusted
     for name, estimate in result.estimates.items():
         if name.startswith("prevalence"):
@@ -133,8 +137,8 @@ def test_the_independence_of_two_components_is_fishers_test(tables):
 
 
 def test_other_data_and_priors_compile_nothing(tables):
-    prevalence.panel(*tables(), settings={"sampling.draws": 20, "sampling.sweeps": 1})
+    panel(*tables(), settings={"sampling.draws": 20, "sampling.sweeps": 1})
     with compilations() as compiled:
         settings = {"sampling.draws": 30, "sampling.sweeps": 2, "priors.prevalence_spread": 1}
-        prevalence.panel(*tables(people=77)[:2], settings=settings)
+        panel(*tables(people=77)[:2], settings=settings)
     assert not compiled

@@ -59,11 +59,25 @@ def test_untidy_files_with_numbers_for_names_give_the_same_counts(tables, tmp_pa
     np.testing.assert_equal(counts(data), counts(read(results, controls)[0]))
 
 
-def test_other_columns_are_left_out_with_a_warning(tables):
-    results, controls, panels = tables(people=50)
-    data, warnings = read(results.assign(age=range(50), smoker="no"), controls, panels)
+@pytest.mark.parametrize("files", [2, 3])
+def test_other_columns_are_left_out_with_a_warning(tables, files):
+    results, *others = tables(people=50)[:files]
+    data, warnings = read(results.assign(age=range(50), vaccinated="yes"), *others)
     assert data.components == list("abcd")
-    assert "left out: age, smoker" in warnings
+    assert data.panel_sample.successes[-1] == results[list("abcd")].any(axis=1).sum()
+    assert "left out: age, vaccinated" in warnings
+
+
+def test_a_row_of_controls_with_only_a_name_makes_a_component(tables):
+    results, controls, _ = tables(people=50)
+    data, warnings = read(results, pd.concat([controls[:3], controls[3:][["component"]]]))
+    assert data.components == list("abcd")
+    assert "No controls give the sensitivity of d" in warnings
+
+
+def test_a_mapping_that_fits_none_of_the_tables_is_refused_on_reading(tables):
+    with pytest.raises(InputError, match=r"no table has a column 'persn'.*Did you mean 'person'"):
+        read(*tables(people=50), columns={"id": "persn"})
 
 
 def test_accuracy_may_be_given_as_text(tables):

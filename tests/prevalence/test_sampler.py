@@ -8,9 +8,10 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 from jaxepi import prevalence
-from jaxepi.core.mcmc import Sampling, run_chains, summarise
+from jaxepi.core.chains import run_chains
+from jaxepi.core.mcmc import Sampling, summarise
 from jaxepi.core.settings import TableSettings
-from jaxepi.prevalence import bayes, sampler
+from jaxepi.prevalence import bayes, densities, sampler
 from jaxepi.prevalence.model import target_model
 from jaxepi.prevalence.reading import read_panel_data
 from jaxepi.prevalence.settings import PanelPriors, SweepSampling
@@ -109,7 +110,7 @@ def test_the_public_model_has_the_density_that_the_docs_state_and_a_right_gradie
 
 def test_the_fast_logarithm_has_full_precision():
     x = np.concatenate([np.geomspace(1e-37, 1e38, 5000), np.linspace(0.5, 1.5, 5001)])
-    np.testing.assert_allclose(jax.jit(sampler._log)(x), np.log(x), rtol=1e-15, atol=4e-16)
+    np.testing.assert_allclose(jax.jit(densities.fast_log)(x), np.log(x), rtol=1e-15, atol=4e-16)
 
 
 @pytest.mark.parametrize("model", ["pooled", "published"])

@@ -32,7 +32,7 @@ def test_simulated_counts_have_the_distribution_of_independent_people():
     truth, rng = layout.scaled_to(0.6), np.random.default_rng(0)
     assert layout.components == list("bcad")
     assert truth / truth.sum() == pytest.approx(np.array([0, 2, 5, 1]) / 8)
-    studies = [simulate_counts(layout, truth, Design(specificity=0.9), rng) for _ in range(400)]
+    studies = [simulate_counts(layout, truth, Design(truth={"specificity": 0.9}), rng) for _ in range(400)]
     apparent = 0.8 * truth + 0.1 * (1 - truth)
     chances = np.array([*apparent, 1 - np.prod(1 - apparent[:2]), 1 - np.prod(1 - apparent)])
     found = np.array([[*data.sample.successes, *data.panel_sample.successes] for data in studies])
@@ -52,13 +52,14 @@ def test_the_serotypes_make_the_four_nested_vaccine_panels(reference_data):
 
 
 def test_a_specificity_assumed_far_too_low_is_contradicted():
-    result = prevalence.simulate({"assumed_specificity": 0.9}, studies=20, **QUICK)
+    result = prevalence.simulate({"simulation": {"assumed_specificity": 0.9}}, studies=20, **QUICK)
     assert result.values["share_contradicted"] == 1
     assert "contradict" in result.warnings[0]
 
 
 def test_a_sensitivity_assumed_too_high_biases_the_estimate_in_proportion():
-    result = prevalence.simulate({"sensitivity": 0.5, "assumed_sensitivity": 1}, studies=50, **QUICK)
+    design = {"truth": {"sensitivity": 0.5}, "assumed_sensitivity": 1}
+    result = prevalence.simulate({"simulation": design}, studies=50, **QUICK)
     assert result.tables["performance"]["bias"][1] == pytest.approx(-0.05, abs=0.005)
 
 
@@ -75,7 +76,7 @@ def test_a_study_depends_neither_on_the_executor_nor_on_the_other_cells():
         ({"prevalences": [10]}, "less than 1"),
         ({"frequencies": FREQUENCIES, "shape": "even"}, "Leave those two out"),
         ({"frequencies": FREQUENCIES.assign(frequency=0)}, "no frequency above zero"),
-        ({"settings": {"sensitivity": 0.2, "specificity": 0.7}}, "no better than chance"),
+        ({"settings": {"simulation.truth": {"sensitivity": 0.2, "specificity": 0.7}}}, "no better than chance"),
         ({**QUICK, "settings": {"priors.prevalence_spread": 1}}, "does not use the setting 'priors'"),
         ({"methods": ["bayse"]}, "methods"),
     ],
