@@ -55,7 +55,7 @@ def main() -> None:
     print(seasons.join(major.add_suffix("_major")).round().to_string())
     print("Correlation of the logarithms:", np.corrcoef(np.log(fit["observed"]), np.log(fit["expected"]))[0, 1])
     with figures.style():
-        figure, (axes,) = figures.new_figure(height=3.2)
+        figure, (axes,) = figures.new_figure(width=7.5)
         axes.fill_between(fit["year"], fit["lower"], fit["upper"], alpha=0.2, linewidth=0, label="95% of reports")
         axes.plot(fit["year"], fit["expected"], linewidth=1.2, label="Model")
         axes.plot(fit["year"], fit["observed"], ".", color="black", markersize=3, label="Reported")

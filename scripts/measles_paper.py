@@ -16,8 +16,7 @@ from jaxepi.models.comparison import Trials
 from jaxepi.models.measles_by_age import describe_equilibrium
 from jaxepi.models.outbreaks import peaks
 from jaxepi.models.pulses import compiled_exponent
-from jaxepi.report.figures import COLOURS, new_figure, style
-from jaxepi.report.pulses import people_axis
+from jaxepi.report.figures import COLOURS, new_figure, people_axis, style
 
 YEARS, FIRST_PULSE, COVERAGE = 60, 0.78, 0.85
 EXPERIMENTS = {
@@ -104,7 +103,7 @@ def claims(model: Model, runs: dict[str, Solution]) -> list[tuple[str, str, str,
 def draw(trials: Trials, runs: dict[str, Solution], path: Path) -> None:
     """The infectious and the susceptible in each experiment."""
     with style():
-        figure, grid = new_figure(len(runs), 2, height=8.5)
+        figure, grid = new_figure(len(runs), 2, height=8.5, width=7.5)
         for row, (name, run) in enumerate(runs.items()):
             series = {"infectious": trials.infectious(run), "susceptible": run["S"].sum(axis=1)}
             for column, (kind, people) in enumerate(series.items()):

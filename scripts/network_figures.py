@@ -34,7 +34,7 @@ REFERENCE = {
 
 def days_near_one(result: Result) -> float:
     """For how long R(t) is within 0.05 of 1."""
-    near = result.tables["reproduction"].query("0.95 < reproduction_number < 1.05 and runs >= 5")
+    near = result.tables["reproduction"].query("0.95 < estimate < 1.05 and runs >= 5")
     return float((near["end"] - near["start"]).sum())
 
 

@@ -47,9 +47,9 @@ class Estimate:
         return cls(centre, centre - half_width, centre + half_width, se=float(se))
 
     def __format__(self, spec: str) -> str:
-        """`f"{estimate:.1%}"` gives `80.5% (78.9% to 82.1%)`."""
+        """`f"{estimate:.1%}"` gives `80.5% (78.9% to 82.1%)`. Without a format, the interval sets the digits."""
         numbers = (self.estimate, self.lower, self.upper)
-        return "{} ({} to {})".format(*(format(x, spec) if spec else format_number(x) for x in numbers))
+        return "{} ({} to {})".format(*([format(x, spec) for x in numbers] if spec else format_interval(*numbers)))
 
 
 @dataclass(repr=False, eq=False)
@@ -110,14 +110,23 @@ class Result:
         lines = [self.summary]
         lines += [f"  {name}: {estimate:}" for name, estimate in self.estimates.items()]
         lines += [f"  {name}: {format_number(value)}" for name, value in self.values.items()]
-        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+        return "\n".join(lines + self._notes())
 
     def _repr_html_(self) -> str:
-        values = pd.DataFrame({"name": list(self.values), "value": map(format_number, self.values.values())})
-        frames = (frame for frame in (self.to_frame(), values) if len(frame))
-        tables = "".join(f.to_html(index=False, na_rep="", float_format=format_number) for f in frames)
-        warnings = "".join(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in self.warnings)
-        return f"<p>{escape(self.summary)}</p>{tables}{warnings}"
+        rows = [
+            {"": name, "estimate (95% interval)": f"{e:}", "ESS": e.ess and round(e.ess), "R-hat": e.rhat, "SE": e.se}
+            for name, e in self.estimates.items()
+        ]
+        estimates = pd.DataFrame(rows, dtype=object).dropna(axis="columns", how="all")
+        values = pd.DataFrame({"": list(self.values), "value": list(self.values.values())}, dtype=object)
+        tables = [frame.map(format_number).to_html(index=False) for frame in (estimates, values) if len(frame)]
+        lead, *notes = (f"<p>{escape(text)}</p>" for text in (self.summary, *self._notes()))
+        more = f"<p>In <code>.tables</code>: {escape(', '.join(self.tables))}.</p>" if self.tables else ""
+        # The classes keep a notebook from typesetting a label with dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join([lead, *notes, *tables, more])}</div>'
+
+    def _notes(self) -> list[str]:
+        return [f"{'Not to be trusted' if text in self.problems else 'Warning'}: {text}" for text in self.warnings]
 
 
 def _stated(estimate: Estimate) -> dict[str, float]:
@@ -135,8 +144,30 @@ def format_number(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if math.isnan(value):
             return ""
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:z.4g}"
     return str(value)
+
+
+def format_interval(estimate: float, lower: float, upper: float) -> list[str]:
+    """The three numbers, to the place that gives two digits of the interval's shorter side.
+
+    None is rounded to 0 or to 1.
+    """
+    numbers = (estimate, lower, upper)
+    side = min((gap for gap in (estimate - lower, upper - estimate) if gap > 0), default=math.inf)
+    if not 1e-6 < side < 1e12:
+        return [format_number(x) for x in numbers]
+    decimals = max(0, 1 - math.floor(math.log10(side)))
+
+    def text(x: float) -> str:
+        if not abs(x) < 1e15:
+            return format_number(x)
+        for mark in (0, 1):  # Which side of these a limit falls on is what readers look for.
+            if 0 < abs(x - mark) < 10**-decimals:
+                return f"{mark + float(f'{x - mark:.1g}'):.15g}"
+        return f"{x:z,.{decimals}f}"
+
+    return [text(x) for x in numbers]
 
 
 def plain(value: Any) -> Any:

@@ -10,23 +10,27 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxepi.core.result import Result
-from jaxepi.report import policy
-from jaxepi.report.figures import COLOURS, new_figure, traces
-from jaxepi.report.page import Page, Plot
+from jaxepi.report.compartments import solving
+from jaxepi.report.figures import (
+    COLOURS,
+    DASHES,
+    GUIDE,
+    MOST_PANELS,
+    legend_above,
+    new_figure,
+    panels,
+    people_axis,
+    tick_text,
+    wrapped,
+)
+from jaxepi.report.page import Page, Plot, trace_plots
+from jaxepi.report.wording import chains, only_first
 
-_MOST_PANELS = 24
 _NOISES = {
     "poisson": "Poisson",
     "negative_binomial": "negative binomial (variance = mean + overdispersion × mean²)",
     "binomial": "binomial",
     "normal": "normal",
-}
-_METHODS = {
-    "nuts": "From the mode, the No-U-Turn sampler of NumPyro ran {sampling[chains]} chains, each of {sampling[warmup]} "
-    "warm-up iterations and {sampling[draws]} draws. Estimates are posterior medians with central 95% intervals.",
-    "map": "Estimates are at the mode, with 95% intervals from the Laplace approximation on that scale.",
-    "svi": "From the mode, a normal distribution with full covariance on that scale was fitted by {svi[steps]} steps "
-    "of stochastic variational inference in NumPyro. Estimates are its medians with central 95% intervals.",
 }
 
 
@@ -34,12 +38,10 @@ def calibration_page(result: Result) -> Page:
     """The fit and forecast, scenarios, priors against posteriors, and diagnostics."""
     settings, tables, plots, diagnostics = result.settings, result.tables, [], []
     if "fit" in tables:
-        shown = _first(len(tables["fit"].groupby(["series", "group"])), "series and groups")
-        caption = (
-            "The data, the expected value, and the bands that should hold 50% and 95% of reports. "
-            f"Any part beyond the dotted line is a forecast.{shown}"
-        )
-        plots.append(Plot("fit", caption, _fit(tables["fit"])))
+        shown = only_first(MOST_PANELS, len(tables["fit"].groupby(["series", "group"])), "series and groups")
+        caption = "The data, the expected value, and the bands that should hold 50% and 95% of reports."
+        caption += " The part beyond the dotted line is a forecast." * bool(tables["fit"]["forecast"].any())
+        plots.append(Plot("fit", caption + shown, _fit(tables["fit"])))
         caption = "Where each report falls among those that the model predicts. They should scatter evenly over time."
         diagnostics.append(Plot("residuals", caption + shown, _residuals(tables["fit"])))
     if settings["scenarios"] and "cases" in tables:
@@ -47,22 +49,22 @@ def calibration_page(result: Result) -> Page:
         plots.append(Plot("scenarios", caption, _scenarios(tables["cases"])))
     if "priors" in tables:
         caption = "Priors and posteriors, each scaled to its peak. Where they look alike, the data say little."
-        plots.append(Plot("priors", caption + _first(len(tables["parameters"]), "parameters"), _priors(result)))
+        caption += only_first(MOST_PANELS, len(tables["parameters"]), "parameters")
+        plots.append(Plot("priors", caption, _priors(result)))
         caption = "How far each start of the search ended below the best. A level stretch is one optimum."
         diagnostics.append(Plot("starts", caption, _starts(tables["starts"])))
         if settings["method"] == "nuts":
-            diagnostics.append(Plot("traces", "The chains, which should overlap.", traces(result.posterior)))
+            diagnostics += trace_plots(result.posterior)
     return Page(
         "Calibration of a compartmental model",
-        "The model's differential equations were solved with adaptive steps (relative tolerance "
-        f"{settings['solver']['rtol']:g}) and differentiated exactly. The posterior mode was sought by L-BFGS from "
+        f"{solving(settings['solver'])} The posterior mode was sought by L-BFGS on exact gradients, from "
         f"{settings['search']['starts']} starts drawn from the priors, with bounded parameters on a logarithmic or "
-        f"logit scale. {_METHODS[settings['method']].format(**settings)} Points at which the equations could not be "
-        "solved were rejected. Bands, forecasts and scenarios come from solving the model anew for each draw, as in "
-        "the workflow of Grinsztajn et al. (2021).",
+        f"logit scale. {_method(settings)} Points at which the equations could not be solved were rejected. Bands, "
+        "forecasts and scenarios come from solving the model anew for each draw, as in the workflow of Grinsztajn et "
+        "al. (2021).",
         plots,
         diagnostics,
-        tables={
+        diagnostic_tables={
             "series": "How well each series is fitted. Serial correlation is that of successive residuals.",
             "parameters": "The priors, and the share of each estimate's precision that is owed to them.",
         },
@@ -72,15 +74,23 @@ def calibration_page(result: Result) -> Page:
             *map(_described, settings["observations"]),
             "Reports are independent of one another, given the model. Gaps are unrelated to what they would have held.",
         ],
-        references=[
-            "Grinsztajn L, Semenova E, Margossian CC, Riou J (2021). Bayesian workflow for disease transmission "
-            "modeling in Stan. Statistics in Medicine, doi:10.1002/sim.9164."
-        ],
+        units="Rates are per day, times are in days, and shares are fractions.",
     )
 
 
-def _first(count: int, what: str) -> str:
-    return f" The first {_MOST_PANELS} of {count} {what} are shown." if count > _MOST_PANELS else ""
+def _method(settings: dict[str, Any]) -> str:
+    if settings["method"] == "map":
+        return "Estimates are at the mode, with 95% intervals from the Laplace approximation on that scale."
+    if settings["method"] == "svi":
+        return (
+            f"From the mode, a normal distribution with full covariance on that scale was fitted by "
+            f"{settings['svi']['steps']:,} steps of stochastic variational inference in NumPyro (Phan et al. 2019). "
+            "Estimates are its medians with central 95% intervals."
+        )
+    return (
+        "From the mode, the No-U-Turn sampler (Hoffman and Gelman 2014) of NumPyro (Phan et al. 2019) ran "
+        f"{chains(settings['sampling'])}. Estimates are posterior medians with central 95% intervals."
+    )
 
 
 def _described(observation: dict[str, Any]) -> str:
@@ -105,32 +115,23 @@ def _times(axes: Axes, rows: pd.DataFrame) -> np.ndarray:
     if "date" not in rows:
         axes.set_xlabel("Year" if "year" in rows else "Day")
         return rows["year" if "year" in rows else "day"].to_numpy()
-    axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     axes.set_xlabel("Date")
     return (pd.to_datetime(rows["date"]) + pd.to_timedelta((rows["day"] + 1e-6) % 1, unit="D")).to_numpy()
 
 
-def _grid(count: int, columns: int, row_height: float) -> tuple[Figure, list[Axes]]:
-    count = min(count, _MOST_PANELS)
-    rows = -(-count // columns)
-    figure, grid = new_figure(rows, columns, height=0.9 + row_height * rows)
-    for axes in grid[count:]:
-        axes.remove()
-    return figure, grid[:count]
-
-
-def _panels(fit: pd.DataFrame, row_height: float) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
+def _series_panels(fit: pd.DataFrame, row_height: float) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
     parts: list[Any] = list(fit.groupby(["series", "group"], sort=False))
-    figure, grid = _grid(len(parts), 1 if len(parts) <= 2 else 2, row_height + 0.8 * (len(parts) == 1))
+    figure, grid = panels(len(parts), 1 if len(parts) <= 4 else 2, row_height + 0.4 * (len(parts) == 1))
     for axes, ((series, group), _) in zip(grid, parts, strict=False):
-        axes.set_title(series if group == "all" else f"{series}, {group}")
+        axes.set_title(wrapped(series if group == "all" else f"{series}, {group}", 24 if len(parts) > 4 else 50))
     return figure, [(axes, rows) for axes, (_, rows) in zip(grid, parts, strict=False)]
 
 
 def _fit(fit: pd.DataFrame) -> Figure:
-    figure, panels = _panels(fit, 2.2)
-    for axes, rows in panels:
+    figure, parts = _series_panels(fit, 2.0)
+    for axes, rows in parts:
         times, band = _times(axes, rows), {"color": COLOURS[0], "linewidth": 0}
         binomial = "trials" in rows and bool(rows["trials"].notna().to_numpy().all())
         shown = rows.select_dtypes(float).div(rows["trials"] if binomial else 1, axis=0)
@@ -139,15 +140,16 @@ def _fit(fit: pd.DataFrame) -> Figure:
         axes.plot(times, shown["expected"], color=COLOURS[0], linewidth=1.3, label="Expected")
         axes.plot(times, shown["observed"], ".", color="black", markersize=6 if len(rows) < 60 else 3, label="Data")
         if (ahead := rows["forecast"].to_numpy()).any():
-            axes.axvline(times[~ahead][-1], color="0.4", linestyle=":", linewidth=1)
-        axes.set_ylabel(rows["unit"].iloc[0].capitalize())
-    figure.legend(*panels[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+            axes.axvline(times[~ahead][-1], **GUIDE)
+        axes.set_ylabel(wrapped(rows["unit"].iloc[0].capitalize(), 18))
+        axes.yaxis.set_major_formatter(tick_text)
+    legend_above(figure)
     return figure
 
 
 def _residuals(fit: pd.DataFrame) -> Figure:
-    figure, panels = _panels(fit.dropna(subset="observed"), 1.5)
-    for axes, rows in panels:
+    figure, parts = _series_panels(fit.dropna(subset="observed"), 1.5)
+    for axes, rows in parts:
         axes.axhspan(0.025, 0.975, color="0.93")
         axes.plot(_times(axes, rows), rows["quantile"], ".", markersize=4)
         axes.set(ylim=(-0.03, 1.03), ylabel="Quantile")
@@ -159,15 +161,16 @@ def _scenarios(cases: pd.DataFrame) -> Figure:
     for number, (name, rows) in enumerate(cases.groupby("scenario", sort=False)):
         times, colour = _times(axes, rows), COLOURS[number % len(COLOURS)]
         axes.fill_between(times, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0)
-        axes.plot(times, rows["cases"], ("-", "--", "-.", ":")[number % 4], color=colour, label=f" {name}")
-    axes.set(ylabel="Cases since the start", ylim=(0, None))
-    figure.legend(loc="outside upper center", ncols=3)
+        axes.plot(times, rows["cases"], DASHES[number % len(DASHES)], color=colour, label=wrapped(name))
+    axes.set_ylabel("Cases since the start")
+    people_axis(axes)
+    legend_above(figure)
     return figure
 
 
 def _priors(result: Result) -> Figure:
     parts = list(result.tables["priors"].groupby("parameter", sort=False))
-    figure, grid = _grid(len(parts), min(len(parts), 3), 1.7)
+    figure, grid = panels(len(parts), 2, 1.3)
     for axes, (name, prior) in zip(grid, parts, strict=False):
         draws, values = result.posterior[str(name)].ravel(), prior["value"].to_numpy()
         near, far = np.quantile(draws, (0.001, 0.999)), np.quantile(values, (0.05, 0.95))
@@ -179,10 +182,10 @@ def _priors(result: Result) -> Figure:
         distinct = np.diff(values) > 0
         middles, density = (values[1:] + values[:-1])[distinct] / 2, 1 / np.diff(values)[distinct]
         axes.plot(middles, density / density.max(), color=COLOURS[1], label="Prior")
-        axes.set(xlabel=name, yticks=[], ylim=(0, 1.05), xlim=(low, high) if low < high else None)
+        axes.set(xlabel=wrapped(name, 26), yticks=[], ylim=(0, 1.05), xlim=(low, high) if low < high else None)
         axes.xaxis.set_major_locator(MaxNLocator(4))
         axes.spines["left"].set_visible(False)
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    legend_above(figure)
     return figure
 
 
@@ -194,8 +197,8 @@ def _starts(starts: pd.DataFrame) -> Figure:
     axes.yaxis.set_major_formatter(lambda drop, _: f"{drop:g}" if drop >= 0 else "")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     highest = max(1, 2 * drops[np.isfinite(drops)].max())
-    axes.set(xlabel="Start, best first", ylabel="Log posterior below the best", ylim=(-0.1, highest))
+    axes.set(xlabel="Start, best first", ylabel="Log posterior\nbelow the best", ylim=(-0.1, highest))
     return figure
 
 
-PAGES = {"calibrate": calibration_page, **policy.PAGES}
+PAGES = {"calibrate": calibration_page}

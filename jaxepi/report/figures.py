@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from PIL import Image
 
@@ -30,8 +31,14 @@ WIDTH = 5.5
 """In inches: a journal's column and a half, and narrow enough for the text to be read on a phone."""
 
 MOST_PANELS = 24
+MOST_SCENARIOS = 30
 
 _LEGEND_CHARACTERS = 62
+# Matplotlib's own font lacks the scripts of East and South Asia, which these fonts of Linux, macOS and Windows have.
+_FALLBACK_FONTS = (
+    *("Noto Sans CJK JP", "Droid Sans Fallback", "Arial Unicode MS"),
+    *("Microsoft YaHei", "Malgun Gothic", "Nirmala UI", "Leelawadee UI"),
+)
 _STYLE = {
     "axes.formatter.useoffset": False,
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -39,6 +46,7 @@ _STYLE = {
     "axes.spines.top": False,
     "axes.titlesize": "medium",
     "axes.titley": 1.0,  # Saves a search for the title's place at each drawing.
+    "figure.constrained_layout.h_pad": 0.06,
     "figure.dpi": 180,
     "figure.labelsize": "medium",
     "figure.titlesize": "medium",
@@ -54,7 +62,9 @@ _STYLE = {
 def style() -> Iterator[None]:
     """The style under which figures are drawn and saved, whatever the user's own settings of Matplotlib."""
     defaults: Any = {key: matplotlib.rcParamsDefault[key] for key in matplotlib.rcParamsDefault if key != "backend"}
-    with matplotlib.rc_context(defaults | _STYLE):
+    installed = fontManager.get_font_names()
+    fonts = {"font.family": ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)]}
+    with matplotlib.rc_context(defaults | _STYLE | fonts):
         yield
 
 
@@ -84,10 +94,10 @@ def panels(count: int, columns: int, row_height: float) -> tuple[Figure, list[Ax
     return figure, grid[:count]
 
 
-def wrapped(label: object, width: int = 28) -> str:
+def wrapped(label: object, width: int = 30) -> str:
     """A user's label on at most three lines, so that it leaves room for the plot."""
     text = re.sub(r"(?<=\w)\[", " [", str(label)) if len(str(label)) > width else str(label)
-    lines = textwrap.wrap(text, width, break_on_hyphens=False)
+    lines = [line for part in text.split("\n") for line in textwrap.wrap(part, width, break_on_hyphens=False)]
     if len(lines) > 3:  # Long labels tend to differ at their ends.
         lines = [*lines[:2], f"…{text[1 - width :]}"]
     text = "\n".join(lines)
@@ -100,6 +110,8 @@ def legend_above(figure: Figure) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
+    if not entries:
+        return
     widths = [max(map(len, label.split("\n"))) + 6 for label in entries]
     for columns in range(len(entries), 0, -1):
         if columns == 1 or sum(map(max, np.array_split(widths, columns))) <= _LEGEND_CHARACTERS:
@@ -138,7 +150,15 @@ def _rows(axes: Axes, names: Iterable[object]) -> None:
 
 
 def _row_height(names: Iterable[object], least: float) -> float:
-    return max(least, *(0.1 + 0.17 * (wrapped(name).count("\n") + 1) for name in names))
+    return max(least, *(0.06 + 0.17 * (wrapped(name).count("\n") + 1) for name in names))
+
+
+def intervals(axes: Axes, heights: Sequence[float], estimates: Iterable[Estimate], colour: str, **marker: Any) -> None:
+    """A point and a horizontal bar for each estimate."""
+    centre, lower, upper = np.array([(e.estimate, e.lower, e.upper) for e in estimates], float).reshape(-1, 3).T
+    marker = {"marker": "o", "markersize": 5} | marker
+    axes.hlines(heights, lower, upper, color=colour, linewidth=0.3 * marker["markersize"])
+    axes.plot(centre, heights, linestyle="", color=colour, **marker)
 
 
 def forest(
@@ -153,10 +173,9 @@ def forest(
     figure, (axes,) = new_figure(height=min(0.7 + _row_height(rows, 0.18 + 0.12 * len(series)) * len(rows), 60))
     for number, (title, estimates) in enumerate(series.items()):
         heights = [rows[name] + 0.7 * ((number + 0.5) / len(series) - 0.5) for name in estimates]
-        colour, values = COLOURS[number % len(COLOURS)], estimates.values()
-        axes.hlines(heights, [e.lower for e in values], [e.upper for e in values], color=colour)
         marker = MARKERS[(number + number // len(COLOURS)) % len(MARKERS)]
-        axes.plot([e.estimate for e in values], heights, marker, color=colour, markersize=5, label=wrapped(title, 50))
+        colour = COLOURS[number % len(COLOURS)]
+        intervals(axes, heights, estimates.values(), colour, marker=marker, label=wrapped(title, 50))
     if len(series) > 1:
         for row in range(1, len(rows)):
             axes.axhline(row - 0.5, color="0.9", linewidth=0.6)
@@ -172,6 +191,24 @@ def forest(
     return figure
 
 
+def scenarios(measures: Mapping[str, Mapping[str, Estimate]]) -> Figure:
+    """A forest plot for each measure, with a row for each scenario. The first is the baseline, and is set off."""
+    names = list(dict.fromkeys(name for each in measures.values() for name in each))[:MOST_SCENARIOS]
+    height = 0.55 + _row_height(names, 0.2) * len(names)
+    figure, grid = panels(len(measures), 1, min(height, 150 / min(len(measures), MOST_PANELS)))
+    figure.set_figheight(figure.get_figheight() - 0.6)
+    for axes, (label, estimates) in zip(grid, measures.items(), strict=False):
+        others = {row: estimates[name] for row, name in enumerate(names) if row and name in estimates}
+        intervals(axes, list(others), others.values(), COLOURS[0])
+        if baseline := estimates.get(names[0]):
+            intervals(axes, [0], [baseline], COLOURS[1], marker="s")
+            axes.axvline(baseline.estimate, **GUIDE)
+        _rows(axes, names)
+        axes.set_title(wrapped(label, 36))
+        axes.locator_params("x", nbins=4)
+    return figure
+
+
 def bars(names: Sequence[object], measures: Mapping[str, Any], *, first_apart: bool = False) -> Figure:
     """A bar for each name, with its number, in a panel for each measure. The first can be set off in colour."""
     figure, grid = panels(len(measures), 1, 0.3 + _row_height(names, 0.24) * len(names))
@@ -182,7 +219,7 @@ def bars(names: Sequence[object], measures: Mapping[str, Any], *, first_apart: b
         lengths = np.where(np.isfinite(values), values, 0)
         axes.barh(range(len(names)), lengths, 0.65, color=colours)
         for row, (value, length) in enumerate(zip(values, lengths, strict=True)):
-            text = "none" if np.isnan(value) else tick_text(np.round(value) if abs(value) >= 100 else round(value, 2))
+            text = "none" if np.isnan(value) else tick_text(float(format(value, ".0f" if abs(value) >= 100 else ".3g")))
             axes.annotate(text, (max(length, 0), row), (3, 0), textcoords="offset points", va="center")
         axes.axvline(0, color="black", linewidth=0.8)
         _rows(axes, names)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxepi.core.errors import InputError
@@ -62,7 +64,7 @@ def save(result: Result, folder: str | PathLike[str]) -> Path:
                 **result.to_dict(),
                 "not_finite": list(_not_finite(result)),
                 "settings": plain(result.settings),
-                "provenance": plain(result.provenance),
+                "provenance": plain(_portable(result.provenance, folder)),
                 "tables": tables,
                 "files": {path.name: staging.checksum(path) for path in sorted(new.iterdir())},
             }
@@ -89,8 +91,26 @@ def _not_finite(result: Result) -> Iterator[list[str]]:
     for name, estimate in result.estimates.items():
         places += [(["estimates", name, part], value) for part, value in asdict(estimate).items()]
     for place, value in places:
-        if isinstance(value, float) and not math.isfinite(value):
+        if isinstance(value, float | np.floating) and not math.isfinite(value):
             yield [*place, str(float(value))]
+
+
+def _portable(provenance: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The working directory as seen from the folder, which stays right when both move and names no user."""
+    if provenance.get("directory") is None:
+        return provenance
+    directory, folder = Path(provenance["directory"]), folder.resolve()
+    home = Path(os.path.expanduser("~")).resolve()  # noqa: PTH111  # Path.home() fails for a user without one.
+    names_home = directory.is_relative_to(home) and not folder.is_relative_to(home)
+    reachable = directory.anchor == folder.anchor and not names_home
+    return provenance | {"directory": Path(os.path.relpath(directory, folder)).as_posix() if reachable else None}
+
+
+def _provenance(document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    provenance = document["provenance"]
+    if provenance.get("directory") is None:
+        return provenance
+    return provenance | {"directory": str((folder / provenance["directory"]).resolve())}
 
 
 def load(folder: str | PathLike[str]) -> Result:
@@ -101,8 +121,8 @@ def load(folder: str | PathLike[str]) -> Result:
 
 def read_provenance(folder: str | PathLike[str]) -> dict[str, Any]:
     """What is needed to repeat a saved result, for which `result.json` alone will do."""
-    with _opened(folder) as (document, _):
-        provenance = document["provenance"]
+    with _opened(folder) as (document, path):
+        provenance = _provenance(document, path)
         parts = {"arguments": dict, "arguments_not_stored": list, "inputs": dict, "versions": dict}
         return provenance | {key: kind(provenance[key]) for key, kind in parts.items()}
 
@@ -139,7 +159,7 @@ def _result(document: dict[str, Any], folder: Path) -> Result:
         from jaxepi.report.netcdf import read_posterior
 
         posterior = read_posterior(_verified(folder, POSTERIOR, files))
-    kept = ("summary", "values", "settings", "warnings", "problems", "analysis", "timing", "provenance")
+    kept = ("summary", "values", "settings", "warnings", "problems", "analysis", "timing")
     return Result(
         estimates={name: Estimate(**parts) for name, parts in document["estimates"].items()},
         tables={
@@ -147,6 +167,7 @@ def _result(document: dict[str, Any], folder: Path) -> Result:
             for name, about in document["tables"].items()
         },
         posterior=posterior,
+        provenance=_provenance(document, folder),
         **{key: document[key] for key in kept},
     )
 

@@ -1,29 +1,24 @@
 """The pages of the household analyses."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from jaxepi.core.delays import DelaySettings
+import pandas as pd
+
 from jaxepi.core.priors import Prior
 from jaxepi.core.result import Estimate, Result
+from jaxepi.household.settings import NaturalHistorySettings
+from jaxepi.report import figures
 from jaxepi.report import household_figures as draw
-from jaxepi.report.figures import forest, traces
-from jaxepi.report.page import Page, Plot
+from jaxepi.report.figures import bars, forest
+from jaxepi.report.page import Page, Plot, trace_plots
+from jaxepi.report.wording import BARS, chains, distribution, listed, only_first
 
-_LAYAN = (
-    "Layan M et al. (2022). Impact of BNT162b2 vaccination and isolation on SARS-CoV-2 transmission in Israeli "
-    "households. With its erratum."
-)
 _PRESET_SOURCES = {
-    "sars-cov-2": [
-        "McAloon C et al. (2020), for the incubation period.",
-        "Ashcroft P et al. (2020), for the profile.",
-    ],
-    "influenza": [
-        "Lessler J et al. (2009), for the incubation period.",
-        "Cowling BJ et al. (2009). Estimation of the serial interval of influenza. Epidemiology 20:344.",
-    ],
+    "sars-cov-2": {"incubation": "McAloon et al. (2020)", "profile": "Ashcroft et al. (2020)"},
+    "influenza": {"incubation": "Lessler et al. (2009)", "profile": "Cowling et al. (2009)"},
 }
 _MODEL = (
     "We used a continuous-time model of transmission within households (Layan et al. 2022), conditional on each "
@@ -31,52 +26,74 @@ _MODEL = (
     "and is scaled by household size, the case's infectivity and the contact's susceptibility; a constant hazard "
     "stands for the community. "
 )
+_UNITS = (
+    "Shares, probabilities and effectiveness are fractions. The community hazard is per person and day. The "
+    "transmission rate is the hazard that a case puts on one housemate, summed over its infectious period, in a "
+    "household of {:g}."
+)
 _RATIOS = ("susceptibility[", "infectivity[", "asymptomatic_weight")
+_SOURCES = {"first": "First in the household", "housemate": "By a housemate", "community": "Later, from outside"}
+_MOST_STUDIES = 8
+
+
+def _unobserved(settings: Mapping[str, Any]) -> str:
+    return "Infection times" + " and any missing values" * (settings["data"]["missing"] == "infer")
 
 
 def _sampling(settings: Mapping[str, Any]) -> str:
     return (
-        "Infection times were inferred by data augmentation, with Metropolis updates in turn with Hamiltonian Monte "
-        "Carlo on the parameters, in {chains} chains of {draws:,} draws after {warmup:,} of warm-up. "
-    ).format(**settings["sampling"])
-
-
-def _assumptions(settings: Mapping[str, Any], *, priors: bool = True) -> list[str]:
-    history = settings["natural_history"]
-    incubation, detection, profile = (DelaySettings(**history[n]) for n in ("incubation", "detection", "profile"))
-    start = f"{history['days_after_infection']:g} days after infection"
-    if history["tied_to"] == "onset":
-        start = f"{history['days_before_onset']:g} days before symptoms, or where there is no onset, {start}"
-    shape = "an estimated gamma distribution" if history["estimate_profile"] else profile
-    weight = Prior(**settings["infectivity"]["asymptomatic"])
-    stated = [
-        f"Days from infection to symptoms: {incubation}. To the first positive test, without an onset: {detection}.",
-        f"Infectiousness starts {start}, and is spread over the following days as {shape}.",
-        "The relative infectivity of asymptomatic cases is "
-        + ("estimated." if weight.value is None else f"{weight.value:g}."),
-        "Every infection during follow-up was detected, dates are exact, and covariates do not change.",
-        "The community hazard is constant and the same for everyone, vaccinated or not.",
-    ]
-    if priors:
-        scalars = [f"{name} {Prior(**p)}" for name, p in settings["priors"].items() if p and "profile" not in name]
-        ratios = [
-            f"{side} ratios log_normal(loc 0, scale {settings[side]['prior_sd']:g})"
-            for side in ("susceptibility", "infectivity")
-            if settings[side]["terms"]
-        ]
-        stated.append(f"Priors: {'; '.join(scalars + ratios)}.")
-    return stated
-
-
-def _model_page(title: str, methods: str, settings: Mapping[str, Any], *, priors: bool = True, **parts: Any) -> Page:
-    references = [_LAYAN, *_PRESET_SOURCES[settings["natural_history"]["preset"]]]
-    return Page(
-        title,
-        _MODEL + methods,
-        assumptions=_assumptions(settings, priors=priors),
-        references=references,
-        **parts,
+        f"{_unobserved(settings)} were inferred by data augmentation, with Metropolis updates in turn with "
+        f"Hamiltonian Monte Carlo on the parameters, in {chains(settings['sampling'])}. "
     )
+
+
+def _natural_history(settings: Mapping[str, Any]) -> list[str]:
+    history = NaturalHistorySettings(**settings["natural_history"])
+    preset = NaturalHistorySettings.model_validate({"preset": history.preset})
+
+    def stated(name: str) -> str:
+        delay = getattr(history, name)
+        source = f", after {_PRESET_SOURCES[history.preset][name]}" if delay == getattr(preset, name) else ""
+        return distribution(delay) + source
+
+    start = f"{history.days_after_infection:g} days after infection"
+    if history.tied_to == "onset":
+        start = f"{history.days_before_onset:g} days before symptoms or, where there is no onset, {start}"
+    return [
+        f"The days from infection to symptoms are {stated('incubation')}. Where there is no onset, the days to the "
+        f"first positive test are {distribution(history.detection)}.",
+        f"Infectiousness starts {start}. Its profile over the following days is "
+        + ("an estimated gamma distribution." if history.estimate_profile else f"{stated('profile')}."),
+    ]
+
+
+def _priors(settings: Mapping[str, Any], *, used: bool) -> list[str]:
+    """What is fixed, which holds for any method, and the priors if they were `used`."""
+    profile = settings["natural_history"]["estimate_profile"]
+    given = {name: p for name, p in settings["priors"].items() if p and (profile or "profile" not in name)}
+    given["relative infectivity of asymptomatic cases"] = settings["infectivity"]["asymptomatic"]
+    priors = {name.replace("_", " "): Prior(**prior) for name, prior in given.items()}
+    fixed = [f"The {name} is fixed at {prior.value:g}." for name, prior in priors.items() if prior.value is not None]
+    free = [f"{distribution(prior)} for the {name}" for name, prior in priors.items() if prior.value is None]
+    if profile and "profile mean" not in priors:
+        free.append("log-normal about the stated profile's mean (scale 0.4) for the profile mean")
+    free += [
+        f"log-normal (loc 0, scale {settings[side]['prior_sd']:g}) for each {side} ratio"
+        for side in ("susceptibility", "infectivity")
+        if settings[side]["terms"]
+    ]
+    return fixed + [f"The priors are {listed(free)}."] * bool(used and free)
+
+
+def _model_page(title: str, methods: str, settings: Mapping[str, Any], priors: list[str], **parts: Any) -> Page:
+    assumptions = [
+        *_natural_history(settings),
+        "Every infection during follow-up is detected, dates are exact, and covariates do not change.",
+        "The community hazard is constant and the same for everyone, vaccinated or not.",
+        *priors,
+    ]
+    units = _UNITS.format(settings["transmission"]["reference_size"])
+    return Page(title, _MODEL + methods, **{"assumptions": assumptions, "units": units} | parts)
 
 
 def _starting(estimates: Mapping[str, Estimate], prefixes: str | tuple[str, ...]) -> dict[str, Estimate]:
@@ -84,50 +101,44 @@ def _starting(estimates: Mapping[str, Estimate], prefixes: str | tuple[str, ...]
 
 
 def _fit(result: Result) -> Page:
-    plots, size = [], result.settings["transmission"]["reference_size"]
-    # An estimate at 0 or infinity cannot stand on a logarithmic axis; the warnings name it.
-    if ratios := {n: e for n, e in _starting(result.estimates, _RATIOS).items() if 1e-6 < e.lower < e.upper < 1e6}:
-        figure = forest({"": ratios}, "Ratio to the reference group", reference=1, log=True)
-        plots.append(
-            Plot(
-                "forest",
-                "Ratios with 95% intervals. Below 1, a group is less susceptible or infectious.",
-                figure,
-            )
-        )
-    caption = f"The chance that a symptomatic case infects a given housemate, in a household of {size:g}."
-    plots.append(
-        Plot("transmission_probability", caption, draw.probabilities(result.tables["transmission_probability"]))
+    settings, plots = result.settings, []
+    ratios = _starting(result.estimates, _RATIOS)
+    if bounded := {name: e for name, e in ratios.items() if 1e-6 < e.lower < e.upper < 1e6}:
+        caption = f"Below 1, a group is less susceptible or infectious than the reference group. {BARS}"
+        caption += " Ratios that reach zero or infinity are left out." * (len(bounded) < len(ratios))
+        plots.append(Plot("forest", caption, forest({"": bounded}, "Hazard ratio", reference=1, log=True)))
+    chances = result.tables["transmission_probability"]
+    chance = (
+        "The chance that a symptomatic case infects a given housemate, in a household of "
+        f"{settings['transmission']['reference_size']:g}."
     )
-    tables = {
-        "effectiveness": "Effectiveness: one minus the hazard ratio to a case and a contact of the reference group.",
-        "transmission_probability": caption,
-        "reference_groups": "The reference group of each category.",
-    }
-    tables = {name: text for name, text in tables.items() if len(result.tables.get(name, ()))}
-    if not result.posterior:
-        methods = (
-            f"Infection times were integrated out over {result.settings['marginal']['nodes']} importance-sampling "
-            "nodes a household. We give maximum-likelihood estimates with 95% Wald intervals on the log scale."
-        )
-        return _model_page("Household transmission", methods, result.settings, priors=False, plots=plots, tables=tables)
+    shown = only_first(draw.MOST_CASE_GROUPS, chances["case"].nunique(), "groups of cases")
+    plots.append(Plot("transmission_probability", f"{chance} {BARS}{shown}", draw.probabilities(chances)))
     own_priors = "priors" in result.provenance.get("arguments_not_stored", ())
-    methods = _sampling(result.settings) + "We give posterior medians with central 95% credible intervals."
-    plots.append(
-        Plot(
-            "sources",
-            "Where the cases were infected, summed over the posterior.",
-            draw.sources(result.tables["sources"]),
+    if result.posterior:
+        methods = _sampling(settings) + "We give posterior medians with central 95% credible intervals."
+        totals = result.tables["sources"].groupby("source")["probability"].sum().reindex(list(_SOURCES), fill_value=0)
+        figure = bars(list(_SOURCES.values()), {"Expected number of cases": totals})
+        plots.append(Plot("sources", "Where the cases were infected, averaged over the posterior.", figure))
+    else:
+        methods = (
+            f"{_unobserved(settings)} were integrated out over {settings['marginal']['nodes']} importance-sampling "
+            "nodes a household. We give maximum-likelihood estimates with 95% Wald intervals, formed on the log scale "
+            "for rates and ratios."
         )
-    )
     return _model_page(
         "Household transmission",
-        methods + (" The priors were given as a NumPyro model." if own_priors else ""),
-        result.settings,
-        priors=not own_priors,
+        methods,
+        settings,
+        ["The priors were given as a NumPyro model."] if own_priors else _priors(settings, used=bool(result.posterior)),
         plots=plots,
-        diagnostic_plots=[Plot("traces", "The chains should overlap, with no drift.", traces(result.posterior))],
-        tables=tables,
+        diagnostic_plots=trace_plots(result.posterior),
+        tables={
+            "effectiveness": "Effectiveness: one minus the hazard ratio, against a case and a contact who are both in "
+            "the reference group.",
+            "transmission_probability": chance,
+            "reference_groups": "The reference group of each category.",
+        },
     )
 
 
@@ -137,26 +148,25 @@ def _demo(result: Result) -> Page:
     return replace(page, title="Household transmission in a simulated study", tables=tables)
 
 
+def _sizes_plot(name: str, caption: str, table: pd.DataFrame, members: str = "Members") -> Plot:
+    count = table["size"].nunique()
+    shown = f" The {draw.MOST_SIZES} commonest of {count} sizes are shown." * (count > draw.MOST_SIZES)
+    return Plot(name, f"Households by their number of cases{caption}.{shown}", draw.final_sizes(table, members))
+
+
 def _describe(result: Result) -> Page:
+    rates, sizes = result.tables["attack_rates"], result.tables["final_sizes"]
     return Page(
         "Household attack rates",
         "The secondary attack rate is the share of contacts who were infected, leaving out index cases, immune "
-        "people and those with no outcome. Intervals are exact binomial (Clopper–Pearson) intervals.",
+        "people and those with no outcome. Intervals are exact binomial intervals (Clopper and Pearson 1934).",
         plots=[
-            Plot(
-                "attack_rates",
-                "Crude secondary attack rates with 95% intervals.",
-                draw.attack_rates(result.tables["attack_rates"]),
-            ),
-            Plot(
-                "final_sizes",
-                "Households by their number of cases.",
-                draw.final_sizes(result.tables["final_sizes"].rename(columns={"households": "observed"})),
-            ),
+            Plot("attack_rates", f"Crude secondary attack rates. {BARS}", draw.attack_rates(rates)),
+            _sizes_plot("final_sizes", "", sizes.rename(columns={"households": "observed"})),
         ],
         tables={
-            "attack_rates": "By the contact's group, and by the index case's.",
-            "final_sizes": "Cases by household size.",
+            "attack_rates": "Attack rates, as fractions, by the contact's group and by the index case's.",
+            "final_sizes": "Households by size and number of cases.",
         },
         assumptions=[
             "Crude rates count infections from the community and from other contacts as well as from the index case.",
@@ -174,57 +184,64 @@ def _check(result: Result) -> Page:
         "The p-value is the share of the studies whose counts lie as far from the simulated mean as the observed "
         "counts do, by the Freeman–Tukey distance."
     )
-    simulated = "beside the mean and 95% range of the simulated studies"
-    plots = [
-        Plot(
-            "final_sizes",
-            f"Households by their number of cases, {simulated}.",
-            draw.final_sizes(result.tables["final_sizes"]),
-        ),
-        Plot(
-            "attack_rates",
-            f"Secondary attack rates, {simulated}.",
-            draw.attack_rates(result.tables["attack_rates"]),
-        ),
-    ]
-    tables = {
-        "final_sizes": "Households by size and number of cases.",
-        "attack_rates": "Secondary attack rates.",
-    }
-    return _model_page("Adequacy of the household model", methods, result.settings, plots=plots, tables=tables)
+    simulated = ", beside the mean and 95% range of the simulated studies"
+    rates = draw.attack_rates(result.tables["attack_rates"])
+    return _model_page(
+        "Adequacy of the household model",
+        methods,
+        result.settings,
+        _priors(result.settings, used=True),
+        plots=[
+            _sizes_plot("final_sizes", simulated, result.tables["final_sizes"]),
+            Plot("attack_rates", f"Secondary attack rates{simulated}.", rates),
+        ],
+        tables={
+            "final_sizes": "Households by size and number of cases, observed and simulated.",
+            "attack_rates": "Secondary attack rates, observed and simulated.",
+        },
+        units="Attack rates are fractions.",
+    )
 
 
 def _sensitivity(result: Result) -> Page:
-    series: dict[str, dict[str, Estimate]] = {}
+    settings, measures = result.settings, dict[str, dict[str, Estimate]]()
     for row in result.tables["scenarios"].to_dict("records"):
-        series.setdefault(row["scenario"], {})[row["parameter"]] = result.estimates[row["name"]]
-    logged = {scenario: {n: e for n, e in fit.items() if n != "size_exponent"} for scenario, fit in series.items()}
-    figure = forest(logged, "Ratio, or rate in its own unit", reference=1, log=True)
-    changes = [f"'{name}' {changed}" for name, changed in result.settings["scenarios"].items() if changed]
+        label = row["parameter"] + " (per day)" * (row["parameter"] == "community_hazard")
+        measures.setdefault(label, {})[row["scenario"]] = result.estimates[row["name"]]
+    changes = [
+        listed([f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in changed.items()])
+        for changed in settings["scenarios"].values()
+        if changed
+    ]
+    caption = (
+        f"Each parameter at baseline (the square) and under the other scenarios. {BARS}"
+        + only_first(figures.MOST_PANELS, len(measures), "parameters")
+        + only_first(figures.MOST_SCENARIOS, len(settings["scenarios"]), "scenarios")
+    )
     return _model_page(
         "Sensitivity of the household fit",
-        f"{_sampling(result.settings)}The fit was repeated under each scenario: {'; '.join(changes)}.",
-        result.settings,
-        plots=[Plot("forest", "Posterior medians and 95% intervals under each scenario.", figure)],
+        f"{_sampling(settings)}We give posterior medians with central 95% credible intervals. The assumptions are "
+        f"those of the baseline, and the fit was repeated with each of these changes: {'; '.join(changes)}.",
+        settings,
+        _priors(settings, used=True),
+        plots=[Plot("forest", caption, figures.scenarios(measures))],
         tables={"scenarios": "The parameters under each scenario."},
     )
 
 
 def _compare(result: Result) -> Page:
-    figure = forest(
-        {"": _starting(result.estimates, "elpd_difference")},
-        "Log predictive density less the best model's",
-        reference=0,
-    )
+    models = result.tables["comparison"]["model"]
+    gaps = {name: result.estimates.get(f"elpd_difference[{name}]", Estimate(0, 0, 0)) for name in models}
+    figure = forest({"": gaps}, "Log predictive density,\nless the best model's", reference=0)
     return Page(
         "Comparison of household models",
         f"{_MODEL}Each household's likelihood, with infection times integrated out, was computed at 1,000 posterior "
-        "draws, and models were compared by Pareto-smoothed importance-sampling leave-one-out cross-validation, as "
-        "ArviZ computes it.",
-        plots=[Plot("comparison", "How much worse each other model predicts, with 95% intervals.", figure)],
+        "draws, and models were compared by Pareto-smoothed importance-sampling leave-one-out cross-validation "
+        "(Vehtari et al. 2017), as ArviZ computes it.",
+        plots=[Plot("comparison", f"How much worse than the best each model predicts. {BARS}", figure)],
         tables={"comparison": "The models, best first."},
         assumptions=["Households are independent.", "A difference of less than about 4 says little."],
-        references=[_LAYAN],
+        units="The elpd is the expected log predictive density of the households, each left out in turn.",
     )
 
 
@@ -235,7 +252,7 @@ def _simulate(result: Result) -> Page:
         "One member of each household, chosen at random, was infected first. Later infections were simulated "
         "exactly, in continuous time, until follow-up ended.",
         result.settings,
-        priors=False,
+        [],
         plots=[Plot("onsets", "When the contacts fell ill or first tested positive.", figure)],
     )
 
@@ -247,6 +264,8 @@ def _power(result: Result) -> Page:
         f"At each size, {result.values['studies']} studies were simulated and fitted. The answer scales the median "
         "width at the last size by the square root of the number of households.",
         result.settings,
+        _priors(result.settings, used=True),
+        units="Widths are in the units of the estimate. Shares and coverage are fractions.",
         plots=[Plot("widths", "The width of the interval in each simulated study.", figure)],
         tables={"sizes": "Each size that was tried, with the share of intervals that held the true value."},
     )
@@ -254,16 +273,13 @@ def _power(result: Result) -> Page:
 
 def _final_size(result: Result) -> Page:
     table = result.tables["final_sizes"].rename(columns={"susceptibles": "size", "infected": "cases"})
-    plots = [
-        Plot(
-            "escape",
-            "Estimates with 95% intervals.",
-            forest({"": result.estimates}, "Probability of escaping infection"),
-        )
-    ]
-    for number, (study, part) in enumerate(list(table.groupby("study", sort=False, dropna=False))[:8]):
-        caption = f"Households by their number of cases{f' in {study}' if study else ''}, observed and fitted."
-        plots.append(Plot(f"final_sizes_{number + 1}", caption, draw.final_sizes(part, members="susceptibles")))
+    studies = list(table.groupby("study", sort=False, dropna=False))
+    caption = f"The chances of escaping infection from the community, and from one infected housemate. {BARS}"
+    plots = [Plot("escape", caption, forest({"": result.estimates}, "Probability of escape"))]
+    for number, (study, part) in enumerate(studies[:_MOST_STUDIES], 1):
+        shown = only_first(_MOST_STUDIES, len(studies), "studies") * (number == _MOST_STUDIES)
+        plot = _sizes_plot(f"final_sizes_{number}", f" in {study}" if study else "", part, "Susceptibles")
+        plots.append(replace(plot, caption=plot.caption + shown))
     return Page(
         "Household final sizes",
         "We fitted the final-size model of Longini and Koopman (1982) by maximum likelihood, with 95% "
@@ -276,7 +292,6 @@ def _final_size(result: Result) -> Page:
             if result.settings["only_with_a_case"]
             else "Households were sampled whether or not they had a case.",
         ],
-        references=["Longini IM and Koopman JS (1982), for the model."],
     )
 
 

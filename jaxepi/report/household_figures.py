@@ -3,16 +3,17 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from jaxepi.core.result import Estimate
-from jaxepi.report.figures import COLOURS, forest, log_scale, new_figure
+from jaxepi.report.figures import COLOURS, GUIDE, forest, legend_above, log_scale, new_figure, panels
 
-_MOST_PANELS = 9
+MOST_SIZES = 9
+MOST_CASE_GROUPS = len(COLOURS)
 
 
 def _in_percent(figure: Figure) -> Figure:
-    figure.axes[0].xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    figure.axes[0].xaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
     figure.axes[0].set_xlim(left=0)
     return figure
 
@@ -22,21 +23,7 @@ def probabilities(table: pd.DataFrame) -> Figure:
     for row in table.to_dict("records"):
         estimate = Estimate(row["transmission_probability"], row["lower"], row["upper"])
         series.setdefault(f"Case: {row['case']}", {})[f"Contact: {row['contact']}"] = estimate
-    return _in_percent(forest(dict(list(series.items())[: len(COLOURS)]), "Probability of infection"))
-
-
-def sources(table: pd.DataFrame) -> Figure:
-    labels = {
-        "first": "First in the household",
-        "housemate": "By a housemate",
-        "community": "Later, from outside",
-    }
-    totals = table.groupby("source")["probability"].sum().reindex(list(labels), fill_value=0)
-    figure, (axes,) = new_figure(height=1.9)
-    axes.bar_label(axes.barh(list(labels.values()), totals), fmt="{:,.0f}", padding=3)
-    axes.invert_yaxis()
-    axes.set_xlabel("Expected number of cases")
-    return figure
+    return _in_percent(forest(dict(list(series.items())[:MOST_CASE_GROUPS]), "Probability of infection"))
 
 
 def attack_rates(table: pd.DataFrame) -> Figure:
@@ -60,28 +47,24 @@ def attack_rates(table: pd.DataFrame) -> Figure:
     return _in_percent(forest(series, "Contacts infected"))
 
 
-def final_sizes(table: pd.DataFrame, members: str = "members") -> Figure:
+def final_sizes(table: pd.DataFrame, members: str) -> Figure:
     """A panel for each of the commonest household sizes."""
-    sizes = sorted(table.groupby("size")["observed"].sum().nlargest(_MOST_PANELS).index)
-    columns = min(3, len(sizes))
-    rows = -(-len(sizes) // columns)
-    figure, grid = new_figure(rows, columns, height=0.9 + 1.7 * rows)
-    for axes, size in zip(grid, sizes, strict=False):
+    sizes = sorted(table.groupby("size")["observed"].sum().nlargest(MOST_SIZES).index)
+    figure, grid = panels(len(sizes), 3, 1.4)
+    for axes, size in zip(grid, sizes, strict=True):
         part = table.loc[table["size"] == size]
         axes.bar(part["cases"], part["observed"], color=COLOURS[0], label="Observed")
         if "expected" in part:
             axes.plot(part["cases"], part["expected"], "s", color=COLOURS[1], markersize=5, label="Model")
         if "lower" in part:
             axes.vlines(part["cases"], part["lower"], part["upper"], color=COLOURS[1])
-        axes.set(title=f"{members.capitalize()}: {size}", xlim=(table["cases"].min() - 0.6, size + 0.6))
+        axes.set(title=f"{members}: {size}", xlim=(table["cases"].min() - 0.6, size + 0.6))
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    for axes in grid[len(sizes) :]:
-        axes.remove()
+            axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     if "expected" in table:
-        figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
-    figure.supxlabel("Cases in the household", fontsize=10)
-    figure.supylabel("Households", fontsize=10)
+        legend_above(figure)
+    figure.supxlabel("Cases in the household")
+    figure.supylabel("Households")
     return figure
 
 
@@ -99,8 +82,8 @@ def widths(studies: pd.DataFrame, target: float, needed: float) -> Figure:
     axes.plot(studies["households"], studies["width"], "o", alpha=0.5, markersize=4, label="A simulated study")
     span = np.geomspace(min(studies["households"].min(), needed) / 1.5, max(studies["households"].max(), needed) * 1.5)
     axes.plot(span, target * np.sqrt(needed / span), color=COLOURS[1], label="Typical width")
-    axes.axhline(target, color="0.5", linestyle=":", label="Target")
+    axes.axhline(target, label="Target", **GUIDE)
     log_scale(axes, "x")
     axes.set(xlabel="Households", ylabel="Width of the 95% interval", ylim=(0, None))
-    axes.legend()
+    legend_above(figure)
     return figure

@@ -2,25 +2,22 @@
 
 import base64
 import io
-import json
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jinja2
-import pandas as pd
 from matplotlib.figure import Figure
 from PIL import Image
 
-from jaxepi.core.result import Result, format_number, plain
-from jaxepi.report import figures
+from jaxepi.core.result import Result
+from jaxepi.report import figures, html_tables
 from jaxepi.report.page import Page, Plot, page_for
+from jaxepi.report.references import cited_in
 from jaxepi.report.staging import free_path
-from jaxepi.report.wording import estimates_table, holds_numbers, without_names
 
-_MOST_ROWS = 100
 _FRAME_MILLISECONDS = 250
 
 Drawn = TypeVar("Drawn")
@@ -29,14 +26,6 @@ Drawn = TypeVar("Drawn")
 class _Image(NamedTuple):
     source: str
     caption: str
-
-
-class _Table(NamedTuple):
-    caption: str
-    headings: list[str]
-    numeric: list[bool]
-    rows: list[list[str]]
-    more: int
 
 
 def write_report(result: Result, path: Path) -> None:
@@ -56,29 +45,23 @@ def write_report(result: Result, path: Path) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    # Long names may break after an underscore or before a bracket, so that tables fit a phone.
-    environment.filters["pieces"] = re.compile(r"(?<=_)|(?=\[)").split
-    provenance = result.provenance
-    arguments = {k: v for k, v in provenance.get("arguments", {}).items() if v not in (None, {}, [])}
+    # Long names may break after _, = or a dot, or before a bracket, so that tables fit a phone.
+    environment.filters["pieces"] = re.compile(r"(?<=[_=])|(?<=[a-z]\.)|(?=\[)").split
+    estimates, all_estimates = html_tables.estimate_tables(result, page.tables)
     text = environment.get_template("report.html.jinja").render(
         result=result,
         page=page,
         plots=plots,
         diagnostic_plots=diagnostic_plots,
-        estimates=_table("All estimates, with their 95% intervals.", estimates_table(result)),
-        values=_pairs("Other numbers.", {name: format_number(value) for name, value in result.values.items()}),
-        tables=[
-            _table(text, without_names(result.tables[name], result))
-            for name, text in page.tables.items()
-            if name in result.tables
-        ],
+        estimates=estimates,
+        all_estimates=all_estimates,
+        values=html_tables.values_table(result),
+        tables=html_tables.named_tables(result, page.tables),
+        diagnostic_tables=html_tables.named_tables(result, page.diagnostic_tables),
         convergence=_convergence(result),
-        records=[
-            _pairs(f"Arguments of {provenance.get('function', 'the call')}", dict(_flattened(arguments))),
-            _pairs("Settings", dict(_flattened(plain(result.settings)))),
-            _pairs("Inputs, with their SHA-256 checksums", provenance.get("inputs", {})),
-            _pairs("Versions", provenance.get("versions", {})),
-        ],
+        version=result.provenance.get("versions", {}).get("jaxepi"),
+        references=cited_in(" ".join([page.methods, *page.assumptions])),
+        records=html_tables.records(result),
     )
     path.write_text(text, "utf-8", "backslashreplace")
 
@@ -110,27 +93,6 @@ def _encoded(drawing: Figure | list[Figure]) -> bytes:
         first, *rest = (figures.pixels(frame).quantize(method=Image.Quantize.FASTOCTREE) for frame in drawing)
         first.save(content, "gif", save_all=True, append_images=rest, duration=_FRAME_MILLISECONDS, loop=0)
     return content.getvalue()
-
-
-def _table(caption: str, frame: pd.DataFrame, most: int = _MOST_ROWS) -> _Table:
-    columns = [list(map(format_number, values)) for _, values in frame.head(most).items()]
-    numeric = list(map(holds_numbers, columns))
-    headings = [str(name).replace("_", " ") for name in frame.columns]
-    rows = [list(row) for row in zip(*columns, strict=True)]
-    return _Table(caption, headings, [False, *numeric[1:]], rows, max(0, len(frame) - most))
-
-
-def _pairs(caption: str, pairs: Mapping[str, str]) -> _Table:
-    return _Table(caption, [], [False, False], [list(pair) for pair in pairs.items()], 0)
-
-
-def _flattened(content: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in content.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
-        elif value is not None:
-            text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-            yield f"{prefix}{key}", text if len(text) <= 500 else f"{text[:500]}... (in full in result.json)"
 
 
 def _convergence(result: Result) -> str:

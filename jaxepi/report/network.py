@@ -11,12 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxepi.core.result import Result
-from jaxepi.report.figures import COLOURS, log_scale, new_figure
+from jaxepi.report.figures import COLOURS, GUIDE, MARKERS, legend_above, log_scale, new_figure, panels
 from jaxepi.report.page import Page, Plot
+from jaxepi.report.wording import listed
 
-_REFERENCE = (
-    "Funk S, Jansen VAA (2013). The talk of the town: modelling the spread of information and changes in behaviour."
-)
 _PARAMETERS = {
     "rewire": "Share of disease edges rewired",
     "infection_rate": "Infection rate (per edge per day)",
@@ -29,7 +27,7 @@ _PARAMETERS = {
     "initial_cases": "Cases at the start (people)",
 }
 _STATE_COLOURS = {"infectious": COLOURS[4], "recovered": "#222222"}
-_AWARE, _UNAWARE = np.array(to_rgb(COLOURS[0])), np.array(to_rgb("#f4f4f4"))
+_AWARE, _UNAWARE = np.array(to_rgb(COLOURS[0])), np.array(to_rgb("#ececec"))
 
 
 def simulation_page(result: Result) -> Page:
@@ -66,7 +64,7 @@ def simulation_page(result: Result) -> Page:
         plots,
         [convergence],
         assumptions=_assumptions(result),
-        references=[_REFERENCE],
+        units="Sizes and peaks are numbers of people, and durations are days.",
     )
 
 
@@ -90,29 +88,39 @@ def sweep_page(result: Result) -> Page:
     precision = Plot(
         "precision", "The Monte Carlo error of each ratio. Four times the runs halve it.", _precision(table)
     )
+    units = f"Sizes are numbers of people. The number in brackets is the value of {varied}."
     return Page(
-        "What awareness changes", methods, plots, [precision], assumptions=_assumptions(result), references=[_REFERENCE]
+        "What awareness changes", methods, plots, [precision], assumptions=_assumptions(result, varied), units=units
     )
 
 
 def _methods(result: Result, varied: str | None) -> str:
     settings, values = result.settings, result.values
     names = [name for name in _PARAMETERS if name not in (varied, "initial_cases")]
-    stated = ", ".join(f"{name} {settings[name]:g}" for name in names)
+    rates = listed([f"{name.removesuffix('_rate')} {settings[name]:g}" for name in names if name.endswith("_rate")])
+    others = {
+        "levels": f"Awareness had {settings['levels']} levels. ",
+        "decay": f"Each level kept {settings['decay']:g} of the protection of the one before. ",
+        "rewire": f"In each run, a share {settings['rewire']:g} of the disease edges were rewired at random. "
+        * (settings["rewire"] > 0),
+    }
+    stated = "".join(sentence for name, sentence in others.items() if name != varied)
     network = "a periodic triangular lattice" if settings["lattice"] else "a contact network"
     return (
         "We simulated the spread of an SIR infection and of awareness of it (Funk and Jansen 2013) among "
         f"{values['people']:,} people on {network}, with {values['disease_edges']:,} edges for disease "
         f"and {values['awareness_edges']:,} for awareness. The simulation was exact, in continuous time, "
-        f"with rates per day ({stated}). We made {values['runs']:,} runs"
+        f"with these rates per day: {rates}. {stated}We made {values['runs']:,} runs"
         f"{f' at each value of {varied}' if varied else ''}, each until the last recovery. Intervals "
         "describe Monte Carlo error only."
     )
 
 
-def _assumptions(result: Result) -> list[str]:
+def _assumptions(result: Result, varied: str | None = None) -> list[str]:
     settings = result.settings
-    who = "the named index cases" if settings["index_cases"] else "cases drawn at random from everyone"
+    count = settings["initial_cases"]
+    cases = "cases" if varied == "initial_cases" else "one case" if count == 1 else f"{count:,} cases"
+    who = "the named index cases" if settings["index_cases"] else f"{cases} drawn at random from everyone"
     return [
         "The parameters are taken as known. They were not fitted to data.",
         f"Each run starts from {who}, {'aware at first hand' if settings['start_aware'] else 'unaware'}; "
@@ -127,15 +135,15 @@ def sizes(result: Result) -> Figure:
     """A histogram of sizes, and the chance of reaching each size, which shows small outbreaks too."""
     table, large = result.tables["sizes"], result.values["large_size"]
     size, share = table["size"].to_numpy(), table["share"].to_numpy()
-    figure, (histogram, tail) = new_figure(1, 2, height=3.2)
+    figure, (histogram, tail) = new_figure(2, height=4.6)
     width = math.ceil(size.max() / 40)
     histogram.hist(size, np.arange(0.5, size.max() + width, width).tolist(), weights=share)
     histogram.set(xlabel="Outbreak size (people)", ylabel="Share of runs")
     tail.step(np.append(1, size), np.append(1, share[::-1].cumsum()[::-1]), where="pre")
-    tail.axvline(large, color="0.5", linestyle=":", label="Large from here")
-    tail.set(xlabel="Outbreak size (people)", ylabel="Share of runs at least this size", ylim=(0, 1.02))
+    tail.axvline(large, label="Large from here", **GUIDE)
+    tail.set(xlabel="Outbreak size (people)", ylabel="Share of runs\nat least this size", ylim=(0, 1.02))
     log_scale(tail, "x")
-    tail.legend(loc="lower left")
+    tail.legend(loc="best")
     return figure
 
 
@@ -143,30 +151,31 @@ def curves(table: pd.DataFrame) -> Figure:
     """The large outbreaks if there are any, since runs that die out at once would flatten the mean."""
     kind = table["outbreaks"].iloc[-1]
     rows = table.loc[table["outbreaks"] == kind]
-    figure, grid = new_figure(1, 3, height=3)
+    figure, grid = new_figure(3, height=5.2)
     for axes, name, label in zip(
         grid, ("infectious", "cases", "aware"), ("Infectious", "Infected so far", "Aware"), strict=True
     ):
         axes.plot(rows["time"], rows[name])
         if f"{name}_lower" in rows:
             axes.fill_between(rows["time"], rows[f"{name}_lower"], rows[f"{name}_upper"], alpha=0.2)
-        axes.set(xlabel="Time (days)", ylabel=f"{label} (people)", ylim=(0, None))
-    figure.suptitle("Large outbreaks" if kind == "large" else "All runs", fontsize="medium")
+        axes.set(ylabel=f"{label}\n(people)", ylim=(0, None))
+    grid[-1].set_xlabel("Time (days)")
+    figure.suptitle("Large outbreaks" if kind == "large" else "All runs")
     return figure
 
 
 def reproduction(tables: dict[str, pd.DataFrame]) -> Figure:
     """R(t) from each named `reproduction` table."""
-    figure, (axes,) = new_figure(height=3.4)
+    figure, (axes,) = new_figure()
     for label, table in tables.items():
         rows = table.dropna(subset="se") if np.isfinite(table["se"].to_numpy(float)).sum() > 1 else table
         time = (rows["start"] + rows["end"]) / 2
-        (line,) = axes.plot(time, rows["reproduction_number"], marker=".", label=label)
+        (line,) = axes.plot(time, rows["estimate"], marker=".", label=label)
         axes.fill_between(time, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.2, linewidth=0)
-    axes.axhline(1, color="0.5", linestyle=":", linewidth=1)
+    axes.axhline(1, **GUIDE)
     axes.set(xlabel="Time of infection (days)", ylabel="R(t) (secondary cases per case)", ylim=(0, None))
     if len(tables) > 1:
-        axes.legend()
+        legend_above(figure)
     return figure
 
 
@@ -206,19 +215,19 @@ def draw_lattice(axes: Axes, image: np.ndarray, title: str) -> None:
     axes.set_axis_off()
 
 
-def lattice_legend(figure: Figure, columns: int = 4) -> None:
+def lattice_legend(figure: Figure) -> None:
     colours: dict[str, Any] = {
         "susceptible, unaware": _UNAWARE,
         "susceptible, aware": _AWARE,
         **_STATE_COLOURS,
     }
     handles = [Patch(facecolor=colour, edgecolor="0.6", label=label) for label, colour in colours.items()]
-    figure.legend(handles=handles, loc="outside lower center", ncols=columns)
+    figure.legend(handles=handles, loc="outside lower center", ncols=2 if figure.get_figwidth() < 7 else 4)
 
 
 def snapshots(result: Result) -> Figure:
     images = list(lattice_images(result).items())
-    figure, grid = new_figure(2, 3, height=5.2)
+    figure, grid = panels(6, 3, 1.8)
     for axes, share in zip(grid, (0.1, 0.2, 0.35, 0.5, 0.7, 1), strict=True):
         time, image = images[math.ceil(share * len(images)) - 1]
         draw_lattice(axes, image, f"Day {time:.3g}")
@@ -229,7 +238,8 @@ def snapshots(result: Result) -> Figure:
 def _animation(result: Result) -> list[Figure]:
     frames = []
     for time, image in lattice_images(result).items():
-        figure, (axes,) = new_figure(height=4.2)
+        figure, (axes,) = new_figure(height=4.6)
+        figure.set_dpi(110)
         draw_lattice(axes, image, f"Day {time:.3g}")
         lattice_legend(figure)
         frames.append(figure)
@@ -237,19 +247,19 @@ def _animation(result: Result) -> list[Figure]:
 
 
 def size_ratio(table: pd.DataFrame) -> Figure:
-    figure, (axes,) = new_figure(height=3.4)
+    figure, (axes,) = new_figure()
     _draw_sweep(axes, table, {"size_ratio": ""}, "Mean size with awareness / without")
-    axes.axhline(1, color="0.5", linestyle=":", linewidth=1)
+    axes.axhline(1, **GUIDE)
     axes.set_ylim(0, max(axes.get_ylim()[1], 1.05))
     return figure
 
 
 def _compared(table: pd.DataFrame) -> Figure:
-    figure, grid = new_figure(1, 2, height=3.4)
-    labels = {"mean_size": "Mean size (people)", "large_outbreak_chance": "Chance of a large outbreak"}
+    figure, grid = new_figure(2, height=4.8)
+    labels = {"mean_size": "Mean size (people)", "large_outbreak_chance": "Chance of a\nlarge outbreak"}
     for axes, (name, label) in zip(grid, labels.items(), strict=True):
         _draw_sweep(axes, table, {name: "With awareness", f"{name}_without": "Without"}, label)
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    legend_above(figure)
     return figure
 
 
@@ -259,14 +269,14 @@ def _precision(table: pd.DataFrame) -> Figure:
         axes,
         table.assign(error=100 * table["size_ratio_se"] / table["size_ratio"]),
         {"error": ""},
-        "Standard error (% of the ratio)",
+        "Standard error\n(% of the ratio)",
     )
     return figure
 
 
 def _draw_sweep(axes: Axes, table: pd.DataFrame, series: dict[str, str], label: str) -> None:
     values = table.iloc[:, 0].to_numpy()
-    for (name, title), marker in zip(series.items(), "os", strict=False):
+    for (name, title), marker in zip(series.items(), MARKERS, strict=False):
         (line,) = axes.plot(values, table[name], marker=marker, markersize=4, label=title)
         if f"{name}_lower" in table:
             axes.vlines(values, table[f"{name}_lower"], table[f"{name}_upper"], color=line.get_color())

@@ -1,18 +1,22 @@
 """What a report shows beyond the result's own numbers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from jaxepi.core.result import Result
+from jaxepi.report.figures import MOST_PANELS, traces
+from jaxepi.report.wording import only_first
 
 # A command or its first word, where it differs from the module that holds its page.
 _MODULES = {
     "demo": "household",
     "simulate": "compartments",
-    "pulse": "compartments",
-    "pulse optimise": "calibration",
+    "pulse": "pulses",
+    "pulse optimise": "policy",
     "calibrate": "calibration",
 }
 
@@ -28,15 +32,23 @@ class Plot:
 
 @dataclass(frozen=True)
 class Page:
-    """The parts of one analysis's report. `tables` maps names in `Result.tables` to their captions."""
+    """The parts of one analysis's report.
+
+    Attributes:
+        methods: A paragraph. What it and the assumptions cite is listed from `references`.
+        tables: Captions, by the names in `Result.tables`.
+        diagnostic_tables: Likewise.
+        units: A note on the names and units of the numbers.
+    """
 
     title: str
     methods: str
     plots: list[Plot] = field(default_factory=list)
     diagnostic_plots: list[Plot] = field(default_factory=list)
     tables: dict[str, str] = field(default_factory=dict)
+    diagnostic_tables: dict[str, str] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
-    references: list[str] = field(default_factory=list)
+    units: str = ""
 
 
 def page_for(result: Result) -> Page:
@@ -44,3 +56,9 @@ def page_for(result: Result) -> Page:
     group = result.analysis.split()[0]
     module = _MODULES.get(result.analysis) or _MODULES.get(group, group)
     return import_module(f"jaxepi.report.{module}").PAGES[result.analysis](result)
+
+
+def trace_plots(draws: Mapping[str, np.ndarray]) -> list[Plot]:
+    """The plot of the chains, if there are any."""
+    caption = "Each chain in its own colour. They should overlap, and not drift."
+    return [Plot("traces", caption + only_first(MOST_PANELS, len(draws), "parameters"), traces(draws))] if draws else []

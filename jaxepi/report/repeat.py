@@ -14,6 +14,7 @@ from jaxepi.core.result import Result
 from jaxepi.core.run import analysis
 from jaxepi.core.settings import SAVED_MODELS
 from jaxepi.report.folder import read_provenance
+from jaxepi.report.staging import checksum
 
 # What every function that `analysis` has wrapped runs, and no other function does.
 _ANALYSIS_CODE = analysis("")(Result).__code__
@@ -38,7 +39,7 @@ def repeat(saved: Result | str | PathLike[str], /, **replacements: Any) -> Resul
     replaced = {str(Path(old)) for key in replacements if isinstance(old := provenance["arguments"].get(key), str)}
     models = {name: text for name, text in provenance.get("model_files", {}).items() if name not in replaced}
     inputs = {name: digest for name, digest in provenance["inputs"].items() if name not in replaced}
-    files = [name for name in inputs if name not in models and not name.startswith(_FRAME)]
+    files = {name: digest for name, digest in inputs.items() if name not in models}
     token = SAVED_MODELS.set(models)
     try:
         with contextlib.chdir(_directory(provenance, files, None if isinstance(saved, Result) else Path(saved))):
@@ -98,19 +99,21 @@ def _anchored(value: Any) -> Any:
     return value
 
 
-def _directory(provenance: Mapping[str, Any], files: list[str], folder: Path | None) -> Path:
+def _directory(provenance: Mapping[str, Any], files: Mapping[str, str], folder: Path | None) -> Path:
     """Where the data files are: where they were, or, if the project has moved, around the result or here."""
+    recorded = [Path(provenance["directory"])] if provenance.get("directory") else []
     around = [folder.resolve(), *folder.resolve().parents[:3]] if folder else []
-    candidates = [Path(provenance.get("directory", ".")), *around, Path.cwd()]
-    for directory in candidates:
-        if directory.is_dir() and all((directory / name).is_file() for name in files):
-            return directory
-    absent = next(name for name in files if not (candidates[0] / name).is_file())
-    keys = [
-        key for key, value in provenance["arguments"].items() if isinstance(value, str) and Path(value) == Path(absent)
-    ]
-    remedy = f"Say where it is now, as jaxepi.repeat(..., {keys[0]}=PATH)." if keys else "Put it back."
-    raise InputError(f"The data file {candidates[0] / absent} is gone. {remedy}")
+    candidates = [each for each in dict.fromkeys([*recorded, *around, Path.cwd()]) if each.is_dir()]
+
+    def fitness(directory: Path) -> tuple[int, int]:
+        present = [name for name in files if (directory / name).is_file()]
+        return len(present), sum(checksum(directory / name) == files[name] for name in present)
+
+    best = max(candidates, key=fitness)  # The checksums count too, as another study may use the same names.
+    for key, value in provenance["arguments"].items():
+        if isinstance(value, str) and str(Path(value)) in files and not (best / value).is_file():
+            raise InputError(f"The data file {value} is gone. Say where it is now, as jaxepi.repeat(..., {key}=PATH).")
+    return best
 
 
 def _differences(old: Mapping[str, Any], data: Mapping[str, str], versions: Mapping[str, str]) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """A result with every kind of content, and a page for it."""
 
+import hashlib
 from datetime import date
 
 import numpy as np
@@ -49,6 +50,16 @@ def sample_result(scale=1.0):
         warnings=[f"Mind {MARKUP}"],
         analysis="sample",
         timing={"compile_s": 0.5, "run_s": 1.5},
+        provenance={
+            "function": "jaxepi.prevalence.single",
+            "arguments": {"positives": 30, "tested": 100, "sensitivity": 0.9, "specificity": 0.8}
+            | {"method": "lang-reiczigel", "model": "model.toml", "seed": 0},
+            "arguments_not_stored": [],
+            "directory": None,
+            "inputs": {"model.toml": hashlib.sha256(b"# Nothing.").hexdigest()},
+            "model_files": {"model.toml": "# Nothing."},
+            "versions": {},
+        },
     )
 
 
@@ -62,10 +73,10 @@ def sample_page(result):
     forest = figures.forest({"": result.estimates}, "Rate (per day)")
     return Page(
         f"Sample {MARKUP}",
-        f"Methods {MARKUP}",
+        f"Methods {MARKUP}, after Kraft (1988).",
         plots=[Plot("forest", f"Forest {MARKUP}", forest), Plot("steps", "Steps", frames)],
         diagnostic_plots=[Plot("traces", "Traces", figures.traces({"rate": result.posterior["rate"]}))],
         tables={"kinds": "Every kind of column", "../labels": MARKUP},
         assumptions=[MARKUP],
-        references=[MARKUP],
+        units=MARKUP,
     )

@@ -6,6 +6,7 @@ import resource
 import shutil
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,7 +35,7 @@ def visible(folder):
 
 
 def assert_same(loaded, result):
-    for part in ("summary", "estimates", "values", "settings", "warnings", "problems", "analysis", "timing"):
+    for part in vars(result).keys() - {"tables", "posterior"}:
         assert getattr(loaded, part) == getattr(result, part)
     assert list(loaded.tables) == list(result.tables)
     for name, frame in result.tables.items():
@@ -71,6 +72,22 @@ def test_a_folder_of_format_version_1_still_loads():
     assert_same(jaxepi.load(VERSION_1), sample_result())
 
 
+def test_a_folder_of_format_version_1_still_repeats():
+    assert jaxepi.repeat(VERSION_1).estimates["prevalence"].estimate == pytest.approx((0.3 + 0.8 - 1) / (0.9 + 0.8 - 1))
+
+
+@pytest.mark.parametrize(
+    ("folder", "stored"), [("ann/study/out", ".."), ("ann/results", "../study"), ("scratch/out", None)]
+)
+def test_a_folder_does_not_name_the_users_home(tmp_path, monkeypatch, folder, stored):
+    monkeypatch.setenv("HOME", str(tmp_path / "ann"))
+    result, directory = small(1), str(tmp_path / "ann" / "study")
+    result.provenance["directory"] = directory
+    jaxepi.save(result, tmp_path / folder)
+    assert json.loads((tmp_path / folder / "result.json").read_text())["provenance"] == {"directory": stored}
+    assert jaxepi.load(tmp_path / folder).provenance["directory"] == (stored and directory)
+
+
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_opens_the_posterior(tmp_path):
     import arviz
@@ -100,13 +117,17 @@ def test_any_text_and_any_float_survive_a_csv_file(tmp_path_factory, rows, headi
         pd.testing.assert_frame_equal(read_csv(path, write_csv(table, path)), table, check_exact=True)
 
 
-def test_figures_and_animations_are_saved(tmp_path, monkeypatch):
+def test_figures_and_animations_are_saved_whatever_the_users_style(tmp_path, monkeypatch):
     monkeypatch.setattr(html, "page_for", sample_page)
     result = sample_result()
     jaxepi.save(result, tmp_path)
     assert result.warnings == sample_result().warnings
     assert Image.open(tmp_path / "forest.png").width == 990
     assert Image.open(tmp_path / "steps.gif").n_frames == 3
+    before = visible(tmp_path)
+    with matplotlib.rc_context({"figure.facecolor": "black", "font.size": 30, "text.usetex": True}):
+        jaxepi.save(result, tmp_path)
+    assert visible(tmp_path) == before
 
 
 @pytest.mark.parametrize("page", [lambda _: 1 / 0, lambda _: Page("", "", [Plot("empty", "", [])])])

@@ -2,11 +2,12 @@ import json
 import shutil
 from pathlib import Path
 
+import networkx
 import pandas as pd
 import pytest
 
 import jaxepi
-from jaxepi import InputError, household
+from jaxepi import InputError, household, network
 from jaxepi.report import html
 from jaxepi.report.page import Page
 
@@ -63,6 +64,19 @@ def test_data_are_found_after_the_project_has_moved(study, tmp_path, monkeypatch
     with pytest.raises(InputError, match=r"people\.csv is gone.*data=PATH"):
         jaxepi.repeat("moved/out")
     assert jaxepi.repeat("moved/out", data="renamed.csv").estimates == first.estimates
+
+
+def test_a_moved_result_takes_its_own_data_before_others_of_the_same_name(study, tmp_path):
+    first = household.describe("people.csv")
+    jaxepi.save(first, "out")
+    shutil.move("out", tmp_path / "out")
+    pd.read_csv("people.csv")[:-1].to_csv(tmp_path / "people.csv", index=False)
+    assert jaxepi.repeat(tmp_path / "out").estimates == first.estimates
+
+
+def test_a_graph_is_given_again_like_a_frame():
+    first = network.simulate(edges=(graph := networkx.path_graph(5)), runs=20)
+    assert jaxepi.repeat(first, edges=graph).estimates == first.estimates
 
 
 def test_changed_data_and_software_are_reported():

@@ -1,0 +1,49 @@
+"""The works that the reports cite."""
+
+import re
+
+_WORKS = {
+    ("Agur et al.", 1993): "Agur Z, Cojocaru L, Mazor G, Anderson RM, Danon YL (1993). Pulse mass measles vaccination "
+    "across age cohorts. Proceedings of the National Academy of Sciences 90:11698–11702.",
+    ("Ashcroft et al.", 2020): "Ashcroft P, Huisman JS, Lehtinen S, et al. (2020). COVID-19 infectivity profile "
+    "correction. Swiss Medical Weekly 150:w20336.",
+    ("Challen et al.", 2024): "Challen R, Chatzilena A, Qian G, et al. (2024). Combined multiplex panel test results "
+    "are a poor estimate of disease prevalence without adjustment for test error. PLoS Computational Biology "
+    "20:e1012062.",
+    ("Clopper and Pearson", 1934): "Clopper CJ, Pearson ES (1934). The use of confidence or fiducial limits "
+    "illustrated in the case of the binomial. Biometrika 26:404–413.",
+    ("Cowling et al.", 2009): "Cowling BJ, et al. (2009). Estimation of the serial interval of influenza. "
+    "Epidemiology 20:344.",
+    ("Funk and Jansen", 2013): "Funk S, Jansen VAA (2013). The talk of the town: modelling the spread of information "
+    "and changes in behaviour.",
+    ("Grinsztajn et al.", 2021): "Grinsztajn L, Semenova E, Margossian CC, Riou J (2021). Bayesian workflow for "
+    "disease transmission modeling in Stan. Statistics in Medicine, doi:10.1002/sim.9164.",
+    ("Hoffman and Gelman", 2014): "Hoffman MD, Gelman A (2014). The No-U-Turn sampler: adaptively setting path "
+    "lengths in Hamiltonian Monte Carlo. Journal of Machine Learning Research 15:1593–1623.",
+    ("Kidger", 2021): "Kidger P (2021). On neural differential equations. PhD thesis, University of Oxford.",
+    ("Kraft", 1988): "Kraft D (1988). A software package for sequential quadratic programming. Report DFVLR-FB 88-28.",
+    ("Lang and Reiczigel", 2014): "Lang Z, Reiczigel J (2014). Confidence limits for prevalence of disease adjusted "
+    "for estimated sensitivity and specificity. Preventive Veterinary Medicine 113:13–22.",
+    ("Layan et al.", 2022): "Layan M, Gilboa M, Gonen T, et al. (2022). Impact of BNT162b2 vaccination and isolation "
+    "on SARS-CoV-2 transmission in Israeli households: an observational study. American Journal of Epidemiology, "
+    "doi:10.1093/aje/kwac042. With its erratum.",
+    ("Lessler et al.", 2009): "Lessler J, Reich NG, Brookmeyer R, et al. (2009). Incubation periods of acute "
+    "respiratory viral infections: a systematic review. Lancet Infectious Diseases 9:291–300.",
+    ("Longini and Koopman", 1982): "Longini IM, Koopman JS (1982). Household and community transmission parameters "
+    "from final distributions of infections in households. Biometrics 38:115–126.",
+    ("McAloon et al.", 2020): "McAloon C, Collins Á, Hunt K, et al. (2020). Incubation period of COVID-19: a rapid "
+    "systematic review and meta-analysis of observational research. BMJ Open 10:e039652.",
+    ("Phan et al.", 2019): "Phan D, Pradhan N, Jankowiak M (2019). Composable effects for flexible and accelerated "
+    "probabilistic programming in NumPyro. arXiv:1912.11554.",
+    ("Prunas et al.", 2021): "Prunas O, Warren JL, Crawford FW, et al. (2021). Vaccination with BNT162b2 reduces "
+    "transmission of SARS-CoV-2 to household contacts in Israel. medRxiv 2021.07.13.21260393.",
+    ("Rogan and Gladen", 1978): "Rogan WJ, Gladen B (1978). Estimating prevalence from the results of a screening "
+    "test. American Journal of Epidemiology 107:71–76.",
+    ("Vehtari et al.", 2017): "Vehtari A, Gelman A, Gabry J (2017). Practical Bayesian model evaluation using "
+    "leave-one-out cross-validation and WAIC. Statistics and Computing 27:1413–1432.",
+}
+
+
+def cited_in(text: str) -> list[str]:
+    """The full reference of each work that `text` cites, as in "Kraft (1988)" or "(Kraft 1988)"."""
+    return [work for (names, year), work in _WORKS.items() if re.search(rf"{re.escape(names)} \(?{year}", text)]
