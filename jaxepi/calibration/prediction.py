@@ -26,7 +26,7 @@ from jaxepi.compartments.files import ModelFile
 from jaxepi.compartments.interventions import names
 from jaxepi.compartments.model import evaluated, unchecked_copy
 from jaxepi.compartments.quantities import YEAR, Formula, evaluate, quantity
-from jaxepi.compartments.reproduction import require_infections, warn_of_unstated_susceptibles
+from jaxepi.compartments.reproduction import require_infections, warn_of_other_species, warn_of_unstated_susceptibles
 from jaxepi.core.errors import InputError, expected_names
 from jaxepi.core.parallel import map_tasks
 from jaxepi.core.result import INTERVAL
@@ -82,6 +82,8 @@ def plan_outlook(study: Study) -> Outlook:
     if model.infections:
         require_infections(model)
         warn_of_unstated_susceptibles(model)
+    if not file.cases:
+        warn_of_other_species(model, "the cases", 'name the flow that counts, as in cases = "infection"')
     series = tuple(each.continued(study.end) for each in study.series)
     if (rows := sum(len(each.rows) for each in series)) * file.predictions > _MOST_PREDICTED:
         raise InputError(
@@ -125,7 +127,8 @@ def _for_each(function: Callable[[np.ndarray], Any], positions: np.ndarray) -> A
 def derived_draws(posterior: Posterior, file: CalibrationFile, positions: np.ndarray) -> dict[str, np.ndarray]:
     """R₀, and those of the file's derived quantities that are single numbers."""
     found = _for_each(partial(derive, posterior, tuple(file.derived)), positions)
-    return {name: x for name, x in found.items() if np.isfinite(x).all()}
+    # A rate such as "beta * I ^ 0.97" has no slope at I = 0, and so no R₀.
+    return {name: x for name, x in found.items() if np.isfinite(x).all() and (x.any() or name in file.derived)}
 
 
 @partial(jax.jit, static_argnums=1)

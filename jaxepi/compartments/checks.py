@@ -86,6 +86,12 @@ def names_used(model: Model) -> set[str]:
     return used
 
 
+def varies_in_time(model: Model) -> bool:
+    """Whether the equations change with the date."""
+    timed = not all(isinstance(each, Routine) for each in model.interventions)
+    return timed or bool(model.inputs) or "t" in names_used(model)
+
+
 def _check_events(model: Model) -> None:
     """The schedule keeps a record of every event for each intervention and input."""
     events = sum(each.count * np.size(each.time) for each in model.interventions if isinstance(each, Pulse))

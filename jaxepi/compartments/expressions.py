@@ -16,6 +16,9 @@ from jaxepi.core.errors import InputError, expected_names
 _LONGEST = 2000
 _DEEPEST = 40
 _MOST_TOKENS = 500
+HELD = "/"
+"""Under this name a scope may give another, in which the denominators are computed."""
+
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|\S))"
 )
@@ -73,6 +76,8 @@ class Expression:
         values: list[Any] = []
         for node in reversed(list(_nodes(self.tree))):
             if isinstance(node, tuple):
+                if node[0] == "/" and HELD in scope:
+                    values[-1] = Expression(self.text, node[2])(scope[HELD])
                 function, first = _OPERATORS.get(node[0]) or FUNCTIONS[node[0]][1] or scope[node[0]], 1 - len(node)
                 if len(shapes := {jnp.shape(value) for value in values[first:]} - {(), (1,)}) > 1:
                     sizes = " and ".join(sorted(" by ".join(map(str, shape)) for shape in shapes))

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxepi.compartments.dynamics import Dynamics
@@ -45,8 +46,20 @@ def lowest_rates(model: Model, times: Array, states: Array) -> Array:
 
 
 def infectious_compartments(model: Model) -> list[str]:
-    """The infected compartments that the rate of infection depends on; all of them if that is unknown."""
-    return driving(model, model.infections) or list(model.infected)
+    """The infected compartments that the rate of infection depends on; all of them if that is unknown.
+
+    Those that only lower it do not count, such as the exposed in "beta * I / (S + E + I + R)".
+    """
+    names = driving(model, model.infections)
+    if len(names) < 2:
+        return names or list(model.infected)
+    people = np.stack([model.value(name) for name in model.compartments])
+    infected = np.isin(model.compartments, model.infected)[:, None]
+    doubled = np.array([[each == name for each in model.compartments] for name in [None, *names]])[..., None]
+    states = np.where(infected, 1e-6 * people.sum(axis=0) * (1 + doubled), people)
+    rates = np.asarray(lowest_rates(model, np.zeros(len(states)), states))
+    changes = (rates[1:] - rates[0])[:, [any(flow is each for each in model.infections) for flow in model.flows]]
+    return [name for name, change in zip(names, changes, strict=True) if not change.min() < 0 >= change.max()]
 
 
 def driving(model: Model, flows: Sequence[Flow]) -> list[str]:

@@ -11,14 +11,20 @@ import numpy as np
 import optimistix
 from jax import Array, lax
 
-from jaxepi.compartments.checks import evaluated_interventions
+from jaxepi.compartments.checks import evaluated_interventions, varies_in_time
+from jaxepi.compartments.frozen import lowest_rates
 from jaxepi.compartments.integrate import integrate
 from jaxepi.compartments.interventions import Campaign, ContactChange, Pulse, Routine, Seasonality
-from jaxepi.compartments.model import Model, cohorts, unchecked_copy
+from jaxepi.compartments.model import Model, cohorts, evaluated, unchecked_copy
 from jaxepi.compartments.problem import Solver
 from jaxepi.compartments.quantities import YEAR, afresh, known, quantity, require_within
 from jaxepi.compartments.rare import Rare, Uninfected
-from jaxepi.compartments.reproduction import naive_population, require_infections, warn_of_unstated_susceptibles
+from jaxepi.compartments.reproduction import (
+    naive_population,
+    require_infections,
+    spectral_radius,
+    warn_of_unstated_susceptibles,
+)
 from jaxepi.compartments.solution import DEFAULT_SOLVER, as_floats, pose
 from jaxepi.compartments.vectors import split
 from jaxepi.core.errors import InputError
@@ -27,8 +33,10 @@ from jaxepi.core.run import warn_of_single_precision
 SHORTEST_PERIOD = YEAR / 4
 """For a model with cohorts, in days."""
 
-# Days for the infected to find their distribution. An odd number, so that no pulse falls where two solves meet.
+# The infected get so many days to find their distribution among the cohorts, or so many infections if that is
+# longer. The odd fraction keeps pulses from falling where two solves meet.
 _LEAD = 400.37
+_LEAD_INFECTIONS = 20
 _CYCLES = 6
 
 
@@ -39,10 +47,9 @@ def equilibrium(model: Model, *, solver: Solver = DEFAULT_SOLVER) -> dict[str, A
     for ever. It needs float64. It is traceable and differentiable, and NaN if there is none, as when the population
     grows.
     """
-    timed = not all(isinstance(each, Routine) for each in model.interventions)
-    if timed or model.inputs or cohorts(model).divided:
+    if varies_in_time(model) or cohorts(model).divided:
         raise InputError(
-            "An equilibrium needs a model that does not vary in time: no inputs or cohorts, and no "
+            "An equilibrium needs a model that does not vary in time: no inputs, t or cohorts, and no "
             "interventions but routine vaccination. Remove them, or solve over a long run."
         )
     if not jax.config.jax_enable_x64:  # pyright: ignore
@@ -136,15 +143,16 @@ def _over_one_cycle(model: Model, people: Array, period: Array, solver: Solver) 
     inverse = jnp.linalg.inv((1 + math.sqrt(jnp.finfo(period.dtype).eps)) * jnp.eye(len(jacobian)) - jacobian)
     y = lax.fori_loop(0, _CYCLES, lambda _, y: y + inverse @ (cycle(free, y) - y), problem.y)
     rare = Rare(problem.system)  # pyright: ignore
-
-    def grow(state: Array, _: None) -> tuple[Array, Array]:
-        after = cycle(problem._replace(system=rare), state)
-        return after, (rare.observe(after) - rare.observe(state))[0]
-
-    state, growth = lax.scan(grow, rare.seeded(y), length=_CYCLES)
-    drift = jnp.abs(jnp.where(rare.dynamics.infected, 0, state[:-1] - y)).sum()
-    settled = (drift < 1e-3 * y.sum()) & (y.sum() > 1e-4 * people.sum()) & (jnp.abs(growth[-1] - growth[-2]) < 0.01)
-    return jnp.where(settled, growth[-1], jnp.nan)
+    infected = rare.dynamics.infected
+    # One case of each kind gives a row of the period's matrix. Repeating the period instead would settle too
+    # slowly where it is short beside an infection.
+    seeds = np.eye(len(infected))[infected]
+    ends = jax.vmap(lambda cases: cycle(problem._replace(system=rare), rare.seeded(y, cases)))(seeds)
+    scale = lax.stop_gradient(ends[:, -1].max())
+    matrix = ends[:, np.flatnonzero(infected)] * jnp.exp(ends[:, -1:] - scale)
+    drift = jnp.abs(jnp.where(infected, 0, ends[0, :-1] - y)).sum()
+    settled = (drift < 2e-4 * y.sum()) & (y.sum() > 1e-4 * people.sum())
+    return jnp.where(settled, scale + jnp.log(spectral_radius(matrix)), jnp.nan)
 
 
 def _over_a_lifetime(model: Model, people: Array, period: Array, solver: Solver) -> Array:
@@ -152,19 +160,29 @@ def _over_a_lifetime(model: Model, people: Array, period: Array, solver: Solver)
     assert model.ageing is not None and model.groups.ages is not None
     *_, younger, oldest = model.groups.ages
     years = oldest + 25 if oldest < math.inf else younger + 125
+    model = evaluated(model)
+    needed = _LEAD_INFECTIONS * lax.stop_gradient(_days_infected(model))
+    lead = _LEAD + jnp.floor(jnp.clip(needed - _LEAD, 0, years * YEAR / 2))
     repeats = period * np.arange(-math.ceil(years * YEAR / SHORTEST_PERIOD), 2)
     schedule = tuple(
         dataclasses.replace(each, time=(repeats[:, None] + each.times()).ravel(), every=None, count=1)
         if isinstance(each, Pulse)
         else each
-        for each in evaluated_interventions(model)
+        for each in model.interventions
     )
     model = unchecked_copy(model, interventions=schedule, ageing=dataclasses.replace(model.ageing, longest_run=years))
     # The period that is measured begins on day 0 whatever its length, so that it keeps its place among the
     # cohorts' moves, whose ripple would otherwise swamp the gradient.
-    problem = pose(model, jnp.array([-_LEAD]), jnp.array(-years * YEAR), (), people)
+    problem = pose(model, -lead[None], jnp.array(-years * YEAR), (), people)
     before = integrate(problem._replace(system=Uninfected(problem.system)), solver)  # pyright: ignore
-    problem = pose(model, jnp.stack([0, period]), jnp.array(-_LEAD), (), before.y)
+    problem = pose(model, jnp.stack([0, period]), -lead, (), before.y)
     rare = Rare(problem.system)  # pyright: ignore
-    run = integrate(problem._replace(system=rare, y=rare.seeded(problem.y)), solver)
+    run = integrate(problem._replace(system=rare, y=rare.seeded(problem.y, rare.dynamics.infected)), solver)
     return jnp.where(period >= SHORTEST_PERIOD, run.saved[1, 0] - run.saved[0, 0], jnp.nan)
+
+
+def _days_infected(model: Model) -> Array:
+    """The mean stays in the infected compartments added up, each for the group that stays longest."""
+    rates = lowest_rates(model, jnp.zeros(1), naive_population(model)[None])[0]
+    leaves = np.array([[flow.source == name for flow in model.flows] for name in model.infected])
+    return jnp.sum(1 / jnp.where(leaves, rates, 0).sum(axis=1))

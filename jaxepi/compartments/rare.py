@@ -64,10 +64,9 @@ class Rare(eqx.Module):
     def sizes(self) -> tuple[int, ...]:
         return (*self.dynamics.sizes, 1)
 
-    def seeded(self, y: Array) -> Array:
-        """An uninfected state with a case in every infected compartment and cohort."""
-        infected = self.dynamics.infected
-        return jnp.append(jnp.where(infected, 1 / infected.sum(), y), 0.0)
+    def seeded(self, y: Array, cases: Any) -> Array:
+        """An uninfected state with one case, shared among the entries that `cases` marks."""
+        return jnp.append(jnp.where(self.dynamics.infected, cases / cases.sum(), y), 0.0)
 
     def derivative(self, time: Array, parts: Parts, event: Array) -> Parts:
         others, cases = self._linearised(self.dynamics.derivative, time, parts[:-1], event)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.compartments.dynamics import Dynamics
-from jaxepi.compartments.expressions import divide
+from jaxepi.compartments.expressions import HELD, divide
 from jaxepi.compartments.frozen import at_each_moment, driving
 from jaxepi.compartments.interventions import names
 from jaxepi.compartments.model import Flow, Model, fixed_scope, unchecked_copy
@@ -58,6 +58,21 @@ def warn_of_unstated_susceptibles(model: Model) -> None:
                 f"{', '.join(others)}. That is wrong if these are groups that differ in risk, and not in immunity: "
                 f"then set susceptible = {[first, *others]}. Otherwise confirm it with susceptible = {[first]}."
             )
+
+
+def warn_of_other_species(model: Model, totals: str, remedy: str) -> None:
+    """Vectors and reservoirs look like people in the equations, but do not infect their own kind."""
+    infected = [each for each in _connected(model) if not set(each).isdisjoint(model.infected)]
+    if model.field is not None or len(infected) < 2:  # A field may join what the flows leave apart.
+        return
+    if any(
+        set(each).isdisjoint(driving(model, [flow for flow in model.infections if flow.source in each]))
+        for each in infected
+    ):
+        warn(
+            f"The model has separate populations ({'; '.join(map(', '.join, infected))}), which are added up in "
+            f"{totals}. If one is of vectors or a reservoir, and not of people, {remedy}."
+        )
 
 
 def require_infections(model: Model) -> None:
@@ -123,7 +138,9 @@ def _reproduction_numbers(model: Model, times: Array, states: Array) -> Array:
 
             def change(cases: Array) -> Array:
                 parts = list(people.at[infected].set(cases.reshape(len(infected), -1)))
-                slopes = chosen.derivative(time, parts, event, chosen.scope(time, parts, event, N=people.sum(0)))
+                # One more case does not dilute the others, whether a rate divides by N or by a sum of its own.
+                held = {"N": people.sum(0), HELD: chosen.scope(time, list(people), event)}
+                slopes = chosen.derivative(time, parts, event, chosen.scope(time, parts, event, None, **held))
                 return jnp.concatenate([slopes[row] for row in infected])
 
             return jax.jacfwd(change)(people[infected].ravel())

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from jaxepi.compartments import Model, Routine, Solver
+from jaxepi.compartments import Model, Solver
+from jaxepi.compartments.checks import varies_in_time
 from jaxepi.compartments.files import ModelFile
 from jaxepi.compartments.groups import age_range, check_age_range
 from jaxepi.compartments.interventions import AS_FRACTION
@@ -92,10 +93,10 @@ def pulsed_setup(
             "Pulses move people from S to R. Use a model that has both, an infection, and births (for sir and "
             "seir, set birth_rate and death_rate)."
         )
-    if built.inputs or not all(isinstance(each, Routine) for each in built.interventions):
+    if varies_in_time(built):
         raise InputError(
             "The model already varies in time, so pulses at any interval would make no regular cycle. Remove "
-            "its inputs, and its interventions other than routine vaccination."
+            "its inputs, any use of t, and its interventions other than routine vaccination."
         )
     ages = ("1-7" if built.groups.ages else None) if ages is None else ages
     check_age_range(age_range(ages), built.groups.ages, "The pulse")

@@ -24,6 +24,7 @@ from jaxepi.compartments import (
 from jaxepi.compartments.checks import evaluated_interventions
 from jaxepi.compartments.frozen import infectious_compartments, lowest_rates
 from jaxepi.compartments.quantities import YEAR
+from jaxepi.compartments.reproduction import warn_of_other_species
 from jaxepi.core.errors import InputError
 from jaxepi.core.result import Result, format_number
 from jaxepi.core.run import analysis, distrust, warn
@@ -135,11 +136,15 @@ def _describe_infection(
     infectious, infected = people_in(solution, names), people_in(solution, model.infected)
     values, columns = _size(model, solution, population), {"infectious_people": infectious}
     values |= _peak(setup, days, _share(infectious, population), names)
+    warn_of_other_species(model, "the size and the peak", "take those of people from the table totals")
     reproduction = None
     if model.infections and len(model.infected) * len(model.groups) <= _LARGEST_GENERATION_MATRIX:
         basic = float(basic_reproduction_number(model))
         values["R0"] = basic if abs(basic) < 1e12 else math.inf  # Nobody recovers, but for rounding.
         reproduction = np.asarray(reproduction_number(model, solution))
+        if basic == 0 and reproduction.any():
+            values["R0"] = None
+            warn("There is no R0: on day 0 a rare infection would not spread at a rate in proportion to the infected.")
         susceptible = people_in(solution, {str(flow.source) for flow in model.infections})
         threshold = np.where(reproduction > 0, _share(susceptible, reproduction), np.nan)
         columns |= {"reproduction_number": reproduction, "susceptible_people": susceptible, "threshold": threshold}

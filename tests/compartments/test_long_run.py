@@ -6,8 +6,19 @@ import numpy as np
 import pytest
 
 from jaxepi import InputError
-from jaxepi.compartments import Pulse, Seasonality, equilibrium, growth_exponent, solve
-from jaxepi.models import sir
+from jaxepi.compartments import (
+    Ageing,
+    Births,
+    Flow,
+    Model,
+    Pulse,
+    Seasonality,
+    age_groups,
+    equilibrium,
+    growth_exponent,
+    solve,
+)
+from jaxepi.models import seir, sir
 from jaxepi.models.outbreaks import peaks
 from tests.checks import assert_lowers_for_cuda
 
@@ -79,3 +90,30 @@ def test_what_has_no_steady_state_or_cycle_is_refused():
 def test_an_equilibrium_is_refused_in_float32_where_none_would_be_found():
     with jax.enable_x64(False), pytest.raises(InputError, match="float32"):
         equilibrium(sir())
+
+
+@pytest.mark.parametrize("period", [1.0, 3650.0])
+def test_the_growth_exponent_of_a_slow_infection_is_the_eigenvalue_for_any_period(period):
+    model = seir(infection_rate=0.002, progression_rate=0.003, recovery_rate=0.001)
+    expected = np.linalg.eigvals([[-0.003, 0.002], [0.003, -0.001]]).max()
+    assert growth_exponent(model, period) == pytest.approx(expected, rel=1e-5)
+
+
+def test_with_cohorts_a_slow_infection_grows_at_the_rate_of_a_long_run():
+    groups = age_groups([0, 5, 20], population=[500, 1500], contacts=[[8, 1.5], [0.5, 4]])
+    rates = {"infection_rate": 0.25 / 730, "progression_rate": 1 / 365, "recovery_rate": 1 / 730}
+    model = seir(groups=groups, **rates, initial_infected=1e-30).replace(
+        ageing=Ageing(1), births=Births("S", 100 / 365)
+    )
+    infectious = solve(model, np.array([80.0, 81.0]) * 365, flows=())["I"].sum(axis=1)
+    assert 365 * growth_exponent(model) == pytest.approx(np.log(infectious[1] / infectious[0]), abs=5e-4)
+
+
+def test_a_rate_that_uses_the_time_has_no_equilibrium():
+    flows = [Flow("infection", "S", "I", "0.3 * (1 + cos(t / 58)) * I / N"), Flow("recovery", "I", "S", 0.1)]
+    with pytest.raises(InputError, match="does not vary in time"):
+        equilibrium(Model(["S", "I"], flows, initial={"S": 99, "I": 1}))
+
+
+def test_the_equilibrium_lowers_for_cuda():
+    assert_lowers_for_cuda(equilibrium, SIMPLE)

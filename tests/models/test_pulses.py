@@ -30,6 +30,13 @@ def test_lower_coverage_needs_shorter_intervals():
     assert exponent(pulse_coverage=0.85, interval=4.0) < 0 < exponent(pulse_coverage=0.85, interval=5.0)
 
 
+def test_on_the_references_cohorts_the_growth_exponents_are_the_references():
+    # It vaccinates whole monthly cohorts as they move up, and those stand for ages half a month below their bounds.
+    ages = (1 - 1 / 24, 8 - 1 / 24)
+    assert exponent(pulse_coverage=0.85, pulse_ages=ages, interval=4.0) == pytest.approx(-1.34, abs=0.005)
+    assert exponent(pulse_coverage=0.85, pulse_ages=ages, interval=5.0) == pytest.approx(8.9, abs=0.05)
+
+
 @pytest.mark.parametrize(
     ("arguments", "verdict", "sentence"),
     [
@@ -94,6 +101,7 @@ def test_schedules_are_compared_on_cases_doses_and_growth(cli, tmp_path):
         ("interval --model awareness", "births"),
         ("interval --model sir --set birth_rate=0", "births"),
         ("interval --set seasonality.amplitude=0.1", "no regular cycle"),
+        ("interval --model sir --set birth_rate=1e-4 --set derived.infection_rate=1+cos(t)", "no regular cycle"),
         ("compare --first 70", "within the run"),
         ("compare --interval 0", "from 0.25"),
     ],

@@ -4,6 +4,12 @@ from scipy.special import lambertw
 
 import jaxepi
 from jaxepi import models
+from jaxepi.compartments import Flow, Model
+from jaxepi.compartments.frozen import lowest_rates
+from jaxepi.compartments.reproduction import warn_of_other_species
+from jaxepi.core.run import recording
+from jaxepi.models import measles_by_age
+from tests.checks import assert_lowers_for_cuda
 
 
 def test_the_command_meets_the_closed_forms_however_seldom_it_saves(cli):
@@ -69,3 +75,37 @@ def test_the_example_is_drawn_and_can_be_repeated(cli, tmp_path):
     assert finished.json["values"]["doses"] == pytest.approx(600_000)
     assert {path.stem for path in tmp_path.rglob("*.png")} == {"totals", "groups", "threshold", "depth"}
     assert jaxepi.repeat(jaxepi.load(tmp_path / "results")).values == finished.json["values"]
+
+
+def seir_with(rate):
+    flows = [("infection", "S", "E", rate), ("progression", "E", "I", 0.25), ("recovery", "I", "R", 0.2)]
+    return Model("SEIR", [Flow(*flow) for flow in flows], initial={"S": 999_900, "I": 100}, infected=["E", "I"])
+
+
+def test_a_population_written_as_a_sum_changes_neither_who_is_infectious_nor_r():
+    result = models.simulate(seir_with("0.8 * I / (S + E + I + R)"))
+    totals = result.tables["totals"]
+    assert result.values["peak_prevalence"] == pytest.approx(totals["I"].max() / 1e6, rel=2e-3)
+    np.testing.assert_allclose(totals["reproduction_number"], 0.8 / 0.2 * totals["S"] / 1e6)
+    assert not result.warnings
+
+
+def test_a_fractional_power_of_the_infectious_has_no_r0():
+    result = models.simulate(seir_with("0.8 * I ^ 0.97 / N"))
+    assert result.values["R0"] is None and "no R0" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("own", "warned"), [("", True), (" + 0.1 * {}", False)])
+def test_totals_that_may_hold_vectors_are_flagged_but_not_those_of_two_towns(own, warned):
+    flows = [
+        Flow("infection", "S", "I", "0.3 * Iv" + own.format("I")),
+        Flow("uptake", "Sv", "Iv", "0.2 * I" + own.format("Iv")),
+    ]
+    with recording() as said:
+        warn_of_other_species(Model(["S", "I", "Sv", "Iv"], flows, infected=["I", "Iv"]), "the size", "mind")
+    assert ("separate populations (S, I; Sv, Iv)" in " ".join(said.warnings)) == warned
+
+
+def test_the_checks_of_a_run_lower_for_cuda():
+    assert_lowers_for_cuda(lowest_rates, models.sir(), np.zeros(1), np.ones((1, 3, 1)))
+    assert_lowers_for_cuda(measles_by_age._equilibrium, models.measles(cohorts_per_year=1))
