@@ -105,6 +105,11 @@ def fit_registry(registry: Registry, model: Model, seed: int, executor: Executor
             "Imputed timelines ignore who could have infected whom, which understates transmission at home "
             "and biases the effectiveness. --timeline fitted removes that bias."
         )
+    if hazard:
+        warn(
+            "The hazard regression lets the risk at home rise and fall with the community's. If it does not, the "
+            "effectiveness is biased and its interval misleads. Compare with --regression transmission."
+        )
     if failed := sum(not fit.converged for fit in fits):
         distrust(f"Newton's method failed in {failed} of {len(fits)} fits. Use fewer covariates or age bands.")
     summary = _summary(estimates, values, model)

@@ -31,6 +31,7 @@ def test_the_reference_sample_gives_the_reference_fit(fit_reference):
 def test_the_published_hazard_form_overstates_effectiveness_against_infectiousness(fit_reference, joint, reference):
     result = fit_reference(regression="hazard", settings={"hazard.joint_exposure": joint})
     assert result.estimates["ve_infectiousness"].estimate == pytest.approx(reference, abs=0.01)
+    assert "Compare with --regression transmission" in result.warnings[-1]
 
 
 @pytest.mark.parametrize(
