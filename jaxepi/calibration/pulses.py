@@ -199,7 +199,7 @@ def _row(goal: Goal, choices: Mapping[str, float]) -> dict[str, Any]:
 
 def _described(coverage: float, from_age: float, to_age: float, interval: float) -> str:
     every = "year" if f"{interval:.3g}" == "1" else f"{interval:.3g} years"
-    return f"{coverage:.1%} of those aged {from_age:.2f} to {to_age:.2f}, every {every}".replace(".0%", "%")
+    return f"{coverage:.1%} of those from age {from_age:.3g} until {to_age:.3g}, every {every}".replace(".0%", "%")
 
 
 def _usual(goal: Goal, coverage: float) -> dict[str, dict[str, Any]]:

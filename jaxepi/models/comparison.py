@@ -158,7 +158,7 @@ def pulse_compare(
     tables = _tables(trials, {name: outcomes[name] for name in [*_REGULAR, "triggered_pulses"]})
     table = tables["schedules"]
     values = {
-        f"{row['schedule']}_{key}": row[key]
+        f"{key}[{row['schedule']}]": row[key]
         for row in table.to_dict("records")
         for key in ("cases", "doses", "growth_exponent")
     }
@@ -192,9 +192,9 @@ def _tables(trials: Trials, outcomes: Mapping[str, tuple[dict[str, Any], Solutio
             regrown.append(name)
     if regrown:
         warn(
-            f"Under {', '.join(regrown)}, an epidemic grew back from less than one person. In a real population "
-            "the infection would have died out, to return when imported. Set importation_rate before relying "
-            "on the cases; the growth exponents do not depend on it."
+            f"An epidemic grew back from less than one person under {', '.join(map(repr, regrown))}. In a real "
+            "population the infection would have died out, to return when imported. Set importation_rate before "
+            "relying on the cases; the growth exponents do not depend on it."
         )
     pulse_times = pd.DataFrame(times, columns=["schedule", "year"])
     return {"schedules": pd.DataFrame(rows), "series": pd.concat(series, ignore_index=True), "pulses": pulse_times}

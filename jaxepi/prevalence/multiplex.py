@@ -17,7 +17,7 @@ from jaxepi.prevalence.accuracy import Accuracy
 from jaxepi.prevalence.checks import ALARM, false_positive_p_value, independence, panel_contradictions
 from jaxepi.prevalence.data import PanelData
 from jaxepi.prevalence.formulas import panel_prevalence, panel_sensitivity, panel_specificity
-from jaxepi.prevalence.outputs import columns_of, in_percent, prevalence_row, whole
+from jaxepi.prevalence.outputs import METHOD_NAMES, columns_of, in_percent, prevalence_row, whole
 from jaxepi.prevalence.reading import read_panel_data
 from jaxepi.prevalence.settings import PanelMethod, PanelSettings, refuse_unused
 from jaxepi.prevalence.target import PREVALENCE, RATE_NAMES, SENSITIVITY, SPECIFICITY, Counts
@@ -73,7 +73,7 @@ def _analyse(data: PanelData, chosen: PanelSettings, seed: int) -> Result:
     positivity = data.positivity(data.widest)
     summary = (
         f"The true prevalence of any of the {len(data.components)} components is "
-        f"{in_percent(estimates['prevalence'])}, corrected for test error by the method {chosen.method}; "
+        f"{in_percent(estimates['prevalence'])}, corrected for test error by {METHOD_NAMES[chosen.method]}; "
         f"{positivity.successes / positivity.total:.1%} of people tested positive for any."
     )
     tables = {

@@ -16,7 +16,7 @@ from jaxepi.prevalence.accuracy import LARGEST_COUNT, Accuracy, parse_counts, pa
 from jaxepi.prevalence.bayes import draw_posterior, one_test_target
 from jaxepi.prevalence.checks import contradictions, false_positive_p_value
 from jaxepi.prevalence.formulas import break_even_prevalence
-from jaxepi.prevalence.outputs import in_percent, prevalence_row, whole
+from jaxepi.prevalence.outputs import METHOD_NAMES, in_percent, prevalence_row, whole
 from jaxepi.prevalence.settings import ComparisonSettings, Priors, SingleMethod, SingleSettings, refuse_unused
 from jaxepi.prevalence.target import PREVALENCE, RATE_NAMES, SENSITIVITY, SPECIFICITY, Counts
 
@@ -67,8 +67,8 @@ def single(
     estimates["apparent_prevalence"] = classical.observed_share(sample)
     p_value = false_positive_p_value(sample, test[1])
     summary = (
-        f"The true prevalence is {in_percent(estimates['prevalence'])}, corrected for test error by the "
-        f"method {chosen.method}; {whole(positives):,} of {whole(tested):,} people "
+        f"The true prevalence is {in_percent(estimates['prevalence'])}, corrected for test error by "
+        f"{METHOD_NAMES[chosen.method]}; {whole(positives):,} of {whole(tested):,} people "
         f"({positives / tested:.2%}) tested positive."
     )
     if p_value > 0.05 and positives > 0:

@@ -6,6 +6,14 @@ from jaxepi.core.result import Estimate
 from jaxepi.prevalence.classical import observed_share
 from jaxepi.prevalence.target import Counts
 
+METHOD_NAMES = {
+    "bayes": "a Bayesian model",
+    "bayes-published": "the Bayesian model of Challen et al.",
+    "rogan-gladen": "the method of Rogan and Gladen",
+    "lang-reiczigel": "the method of Lang and Reiczigel",
+    "uncorrected": "the uncorrected share",
+}
+
 
 def prevalence_row(label: str, kind: str, sample: Counts, corrected: Estimate, p_value: float) -> dict[str, Any]:
     """One test, group, component or panel."""

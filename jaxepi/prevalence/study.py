@@ -19,6 +19,7 @@ from jaxepi.prevalence.checks import panel_contradictions
 from jaxepi.prevalence.classical import observed_share, resample_panel
 from jaxepi.prevalence.data import PanelData
 from jaxepi.prevalence.formulas import panel_prevalence
+from jaxepi.prevalence.outputs import METHOD_NAMES
 from jaxepi.prevalence.sampler import sample
 from jaxepi.prevalence.settings import PanelPriors, refuse_unused
 from jaxepi.prevalence.simulation import (
@@ -136,7 +137,7 @@ def simulate(
     leading = "bayes" if "bayes" in chosen.methods else chosen.methods[0]
     summary = (
         f"Over {len(widest) // len(estimates):,} simulated studies of {design.people:,} people and "
-        f"{len(layout.components)} components, the 95% interval of the method {leading} covered the true "
+        f"{len(layout.components)} components, the 95% interval of {METHOD_NAMES[leading]} covered the true "
         f"prevalence of any component in {estimates[f'coverage[{leading}]']:.1%}."
     )
     values = {
@@ -210,7 +211,7 @@ def _fit_together(
     design = chosen.simulation
     # Filling up the last batch saves compiling for its size.
     spare = targets[:1] * (min(_BATCH, design.studies) - len(targets))
-    rates = sample(bayes.in_lanes(targets + spare), [rng], **chosen.sampling.model_dump())
+    rates = sample(bayes.in_lanes(targets + spare), rng, **chosen.sampling.model_dump())
     fits = []
     for data, chain in zip(studies, rates, strict=False):
         draws = panel_prevalence(chain[:, PREVALENCE], data.members).T

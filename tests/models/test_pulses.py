@@ -30,8 +30,8 @@ def test_lower_coverage_needs_shorter_intervals():
     assert exponent(pulse_coverage=0.85, interval=4.0) < 0 < exponent(pulse_coverage=0.85, interval=5.0)
 
 
-def test_on_the_references_cohorts_the_growth_exponents_are_the_references():
-    # It vaccinates whole monthly cohorts as they move up, and those stand for ages half a month below their bounds.
+def test_with_pulses_of_whole_cohorts_the_growth_exponents_are_the_references():
+    # Whole monthly cohorts, vaccinated as they move up, stand for ages half a month below their bounds.
     ages = (1 - 1 / 24, 8 - 1 / 24)
     assert exponent(pulse_coverage=0.85, pulse_ages=ages, interval=4.0) == pytest.approx(-1.34, abs=0.005)
     assert exponent(pulse_coverage=0.85, pulse_ages=ages, interval=5.0) == pytest.approx(8.9, abs=0.05)
@@ -80,15 +80,15 @@ def test_schedules_are_compared_on_cases_doses_and_growth(cli, tmp_path):
     )
     values, births = finished.json["values"], 3_717_100 / 75
     assert finished.code == 0 and "could not be drawn" not in finished.out
-    assert values["none_cases"] == pytest.approx(60 * 49_560, rel=0.02)
-    assert values["routine_doses"] == pytest.approx(60 * 0.912 * births)
-    assert values["two_doses_doses"] == pytest.approx(2 * values["routine_doses"])
-    assert values["pulses_doses"] == pytest.approx(15 * 0.85 * 7 * births)
+    assert values["cases[none]"] == pytest.approx(60 * 49_560, rel=0.02)
+    assert values["doses[routine]"] == pytest.approx(60 * 0.912 * births)
+    assert values["doses[two_doses]"] == pytest.approx(2 * values["doses[routine]"])
+    assert values["doses[pulses]"] == pytest.approx(15 * 0.85 * 7 * births)
     # The reference puts elimination at a coverage of 0.912. A point of coverage moves the exponent by about 2.
-    assert values["routine_growth_exponent"] == pytest.approx(0, abs=0.3)
-    assert values["routine_and_pulses_growth_exponent"] < values["pulses_growth_exponent"] < 0
-    assert values["triggered_pulses_cases"] < values["none_cases"] / 100
-    assert values["triggered_pulses_growth_exponent"] is None
+    assert values["growth_exponent[routine]"] == pytest.approx(0, abs=0.3)
+    assert values["growth_exponent[routine_and_pulses]"] < values["growth_exponent[pulses]"] < 0
+    assert values["cases[triggered_pulses]"] < values["cases[none]"] / 100
+    assert values["growth_exponent[triggered_pulses]"] is None
 
 
 @pytest.mark.parametrize(
