@@ -6,7 +6,7 @@ from scipy import stats
 
 from jaxepi import InputError
 from jaxepi.calibration import load_likelihood
-from tests.checks import assert_gradient_matches_differences
+from tests.checks import assert_gradient_matches_differences, assert_lowers_for_cuda
 
 DAYS, RATES, PEOPLE = np.array([2.0, 5.0, 6.5, 12.0, 20.0]), np.array([0.1, 0.3]), np.array([600, 400])
 DATA = pd.DataFrame({"time": DAYS, "count": [90, 140, None, 80, 31], "tested": 200})
@@ -132,9 +132,5 @@ def test_a_series_may_have_its_own_file_and_the_precision_may_change(decay, tmp_
     assert compiled({"rate": 0.1}) == pytest.approx(exact, abs=1e-3)
 
 
-def test_measles_at_equilibrium_expects_its_yearly_births_as_cases():
-    observation = {"column": "cases", "flow": "infection", "distribution": "poisson"}
-    model = {"model": "measles", "priors": {"susceptible_factor": LOG_NORMAL}, "observations": [observation]}
-    likelihood = load_likelihood(model, pd.DataFrame({"time": [365, 730], "cases": 50_000}))
-    expected = jax.jit(likelihood.expected)({"susceptible_factor": 1.0})["cases"]
-    np.testing.assert_allclose(expected, 3_717_100 / 75, rtol=0.01)  # Nearly everyone born is infected.
+def test_every_kind_of_series_lowers_for_cuda(likelihood):
+    assert_lowers_for_cuda(likelihood, VALUES)

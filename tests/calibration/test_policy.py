@@ -5,7 +5,7 @@ import pytest
 import jaxepi
 from jaxepi import InputError
 from jaxepi.calibration import optimise_policy
-from jaxepi.calibration.goal import set_goal, slopes
+from jaxepi.calibration.goal import evaluate, set_goal, slopes
 from jaxepi.compartments import Flow, Model, Pulse, solve
 from tests.checks import assert_lowers_for_cuda, compilations
 
@@ -58,8 +58,8 @@ def test_the_time_of_a_pulse_is_found_through_the_solver():
 
     result = optimise_policy(outcomes, {"day": (0, 30)}, minimise="missed")
     assert (result.values["day"], result.values["missed"]) == pytest.approx((10 * np.log(2), 50), rel=1e-3)
-    goal = set_goal(outcomes, {"day": (0, 30)}, "missed", {}, {}, None)
-    assert_lowers_for_cuda(lambda point: slopes(goal, point), np.ones(1))
+    goal = set_goal(outcomes, {"day": (0, 30)}, "missed", {}, {"away": [50, 100]}, None)
+    assert_lowers_for_cuda(lambda point: (slopes(goal, point), evaluate(goal, goal.choices(point))), np.ones(1))
 
 
 def test_points_that_fail_are_rejected_and_counted():

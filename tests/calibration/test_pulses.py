@@ -1,9 +1,14 @@
+from unittest import mock
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxepi
 from jaxepi import InputError, calibration, models
+from jaxepi.calibration import goal, pulses
+from tests.checks import assert_lowers_for_cuda
 
 # Coarse cohorts and one start keep these quick; scripts/pulse_grid.py checks the full model against a fine grid.
 QUICK = {"cohorts_per_year": 4, "policy.starts": 1, "policy.candidates": 2, "policy.years": 10}
@@ -43,6 +48,12 @@ def test_it_is_compared_with_the_usual_schedules_in_its_report(cheapest, tmp_pat
     assert not cheapest.warnings and (tmp_path / "schedules.png").exists()
 
 
+def test_the_kernels_of_the_search_lower_for_cuda(cheapest):
+    with mock.patch.object(pulses, "search_policy", side_effect=StopIteration) as search, pytest.raises(StopIteration):
+        calibration.pulse_optimise(settings=QUICK)
+    assert_lowers_for_cuda(lambda point: goal.slopes(search.call_args.args[0], point), np.zeros(4))
+
+
 def test_where_no_schedule_eliminates_the_command_says_so(cli):
     settings = [word for key, value in QUICK.items() for word in ("--set", f"{key}={value}")]
     finished = cli("pulse", "optimise", "--coverage", 0.3, "--ages", "1-2", "--json", *settings)
@@ -80,3 +91,22 @@ def test_a_model_file_may_give_days_and_a_posterior_must_be_a_fit(cli, tmp_path)
     jaxepi.save(jaxepi.Result("Not a fit."), tmp_path / "other")
     finished = cli("pulse", "optimise", "--model", tmp_path / "model.toml", "--posterior", tmp_path / "other")
     assert finished.code == 2 and "holds no fitted model" in finished.err
+
+
+def test_a_fit_of_measles_carries_its_uncertainty_into_the_schedules():
+    model = {"model": "measles", "parameters": {"cohorts_per_year": 4, "susceptible_factor": 1}}
+    study = {
+        "priors": {"population": {"distribution": "uniform", "low": 1e4, "high": 1e6}},
+        "observations": [{"column": "cases", "flow": "infection", "distribution": "poisson"}],
+        "search": {"starts": 2, "candidates": 1},
+        "predictions": 100,
+    }
+    fit = calibration.calibrate(model | study, pd.DataFrame({"time": [1825, 3650], "cases": 5000}), method="map")
+    # Nearly everyone born is infected, and people live for 75 years.
+    assert fit.trusted and fit.estimates["population"].estimate == pytest.approx(75 * 1000, rel=0.02)
+
+    model["routine"] = [{"age": 1, "coverage": 0.99}]  # It eliminates by itself, which spares the search.
+    result = calibration.pulse_optimise(model, posterior=fit, settings={"policy.draws": 2, "policy.years": 1})
+    people, cases = fit.posterior["population"].ravel()[[0, -1]], result.estimates["cases"]
+    assert result.tables["schedules"]["doses_per_year"].iloc[-1] == pytest.approx(2 * 0.85 * people.mean() / 75)
+    assert cases.upper / cases.lower == pytest.approx(np.divide(*np.quantile(people, [0.975, 0.025])))

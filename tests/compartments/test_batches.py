@@ -7,6 +7,7 @@ import pytest
 
 from jaxepi import InputError
 from jaxepi.compartments import Flow, Model, sensitivities, solve, solve_batch
+from tests.checks import assert_lowers_for_cuda
 
 DECAY = Model("AB", [Flow("decay", "A", "B", "rate")], {"rate": 0.3, "size": 2.0}, {"A": "size"})
 
@@ -29,6 +30,11 @@ def test_each_scenario_of_a_batch_gets_its_own_values():
     np.testing.assert_allclose(
         batch.incidence("decay")[:, 1, 0], sizes * (np.exp(-rates) - np.exp(-2 * rates)), rtol=1e-4
     )
+
+
+def test_batches_and_sensitivities_lower_for_cuda():
+    assert_lowers_for_cuda(lambda rates: solve_batch(DECAY, {"rate": rates}, [1.0]).states, np.ones(2))
+    assert_lowers_for_cuda(lambda model: sensitivities(lambda model: solve(model, [1.0]).states, model), DECAY)
 
 
 def test_a_batch_is_shared_among_devices():
