@@ -77,7 +77,8 @@ def test_perfect_controls_change_the_apparent_prevalence_little(tables, method):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_component_without_controls_borrows_from_the_others_and_is_less_certain(tables, method):
     results, controls, _ = tables(true_positives=[21, 20, 22, 21])
-    full, lacking = fit((results, controls), method), fit((results, controls[1:]), method)
+    only_named = pd.concat([controls[:1][["component"]], controls[1:]])
+    full, lacking = fit((results, controls), method), fit((results, only_named), method)
     assert lacking.estimates["prevalence[a]"].estimate == pytest.approx(
         full.estimates["prevalence[a]"].estimate, abs=0.01
     )
@@ -117,6 +118,7 @@ def test_controls_of_a_panel_add_to_its_components_and_a_clash_is_pointed_out(ta
 def test_exact_accuracies_serve_a_component_that_has_none(tables):
     results, _, _ = tables()
     controls = pd.DataFrame({"component": list("bcd"), "sensitivity": 0.8, "specificity": 0.9975})
+    controls.loc[3, "component"] = "a"
     estimate = fit((results, controls), "bayes").estimates["prevalence[a]"]
     assert estimate.estimate == pytest.approx((results["a"].mean() - 0.0025) / 0.7975, abs=0.02)
 
