@@ -23,6 +23,8 @@ _MOST_FORECAST_ROWS = 1000
 _UNEVEN = 1.25
 # A first interval may reach this share of its length before day 0, as a month or a rounded year does.
 _OVERHANG = 0.1
+# Noisy counts of new cases do not rise so many times without once falling.
+_MANY_RISES = 14
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ def read_series(table: Table, observation: Observation, file: CalibrationFile, g
     if observation.flow:
         for _, part in rows.groupby("group", sort=False):
             rows.loc[part.index, ["start", "end"]] = _intervals(observation, part)
+            _question_running_total(observation, part["observed"].dropna().to_numpy())
     since, until = (_day(file, time) for time in (observation.since, observation.until))
     if since is not None:
         rows = rows.loc[rows["start"] >= since - 1e-6]
@@ -184,6 +187,15 @@ def _intervals(observation: Observation, rows: pd.DataFrame) -> np.ndarray:
             )
         lengths = np.append(gaps, outer) if forwards else np.append(outer, gaps)
     return np.stack([days, days + lengths] if forwards else [days - lengths, days], axis=1)
+
+
+def _question_running_total(observation: Observation, counts: np.ndarray) -> None:
+    steps = np.diff(counts)
+    if (steps >= 0).all() and (steps > 0).sum() >= _MANY_RISES:
+        warn(
+            f"The series '{observation.title}' never falls, like a running total, but each count was taken as new in "
+            "its own interval. If it is cumulative, give the differences between its rows."
+        )
 
 
 def _day(file: CalibrationFile, time: Any) -> float | None:

@@ -10,11 +10,14 @@ import numpy as np
 from jaxepi.compartments.groups import MOST_GROUPS, Groups, band_bounds, band_labels, lower_age
 from jaxepi.core.errors import InputError, expected_names
 from jaxepi.core.run import warn
-from jaxepi.tables import Table, TableSettings, read_table
+from jaxepi.tables import Table, TableSettings, name_key, read_table
 
 Orientation = Literal["rows", "columns"]
 
 _PLAIN_NUMBER = re.compile(r"[0-9][0-9.,]*([eE][-+]?[0-9]+)?")
+_SPREADSHEET_DATE = re.compile(r"\d\d?[-. ]+[A-Za-z]{3}|[A-Za-z]{3}[-. ]+\d\d|\d+[-/.]\d+[-/.]\d+")
+_POPULATION_COLUMNS = ("age", "age_group", "age_band", "population")
+_EVERYONE = ("total", "all", "allages")
 
 # The share of contacts that only one of the two bands reports, above which the user is told.
 _NOTABLE_MISMATCH = 0.02
@@ -48,13 +51,16 @@ def age_groups(
     if bands is not None:
         named["The age bands"] = _labels(bands)
     if _is_table(population):
-        source = read_table(population, settings=table)
+        source = read_table(population, settings=table, expect=_POPULATION_COLUMNS)
         named[source.name], population = _read_population(source, population_column)
     elif population_column is not None:
         raise InputError("population_column needs a table of the population. Give one, or leave it out.")
     if _is_table(contacts):
         bands_of_matrix, contacts = _read_contacts(contacts, table)
-        named |= {f"{name} (contacts)": labels for name, labels in bands_of_matrix.items()}
+        for name, labels in bands_of_matrix.items():
+            # pandas heads a bare matrix 0, 1, 2, which are single years only if nothing else names the bands.
+            if not (named and labels == [str(number) for number in range(len(labels))]):
+                named[f"{name} (contacts)"] = labels
     if not named:
         raise InputError("The age bands are not named. Give bands, such as ['0-4', '5-17', '18+'].")
     (first, labels), *others = named.items()
@@ -142,7 +148,8 @@ def _band_column(table: Table) -> str | None:
     if len(table) > MOST_GROUPS:
         raise InputError(f"{table.name} has {len(table):,} rows. Give one for each age band, {MOST_GROUPS:,} at most.")
     filled = (name for name in table.names if not table.missing(name).any())
-    found = [name for name in filled if _are_bands(table.labels(name))]
+    distinct = (name for name in filled if len(table.labels(name).categories) == len(table))
+    found = [name for name in distinct if _are_bands(table.labels(name))]
     return min(found, key=lambda name: _numbers_the_rows(table, name), default=None)
 
 
@@ -155,11 +162,28 @@ def _rows_by_age(table: Table, column: str) -> tuple[list[str], np.ndarray]:
     """A column's bands, youngest first, and the rows that hold them."""
     table.require_unique(column)
     labels = list(table.labels(column))
+    rows = []
     for row, label in enumerate(labels):
-        if not _are_bands([label]):
-            raise table.error(row, column, "it is not an age band", "Give each row its band, such as 0-4 or 75+.")
-    order = np.argsort([lower_age(label) for label in labels], kind="stable")
-    return [labels[row] for row in order], order
+        if name_key(label) in _EVERYONE and len(labels) > 1:
+            warn(f"{table.name}: row {table.line(row)}, '{label}', was taken as a row of totals and left out.")
+        elif _are_bands([label]):
+            rows.append(row)
+        else:
+            remedy = "Give each row its band, such as 0-4 or 75+."
+            if _SPREADSHEET_DATE.fullmatch(label):
+                remedy += " A spreadsheet turns 5-9 into a date, so write 5 to 9 there."
+            raise table.error(row, column, "it is not an age band", remedy)
+    rows.sort(key=lambda row: lower_age(labels[row]))
+    return [labels[row] for row in rows], np.array(rows, int)
+
+
+def _from_lower_limits(labels: list[str], name: str) -> list[str]:
+    """The bands of a table that gives only the age at which each starts, as socialmixr's do."""
+    if labels[:1] != ["0"] or not all(map(str.isdecimal, labels)) or _are_bands(labels):
+        return labels
+    bands = band_labels([*map(int, labels), np.inf])
+    warn(f"{name}: the ages were taken as the lower limits of bands, from {bands[0]} to {bands[-1]}.")
+    return bands
 
 
 def _read_population(table: Table, column: str | None) -> tuple[list[str], np.ndarray]:
@@ -167,6 +191,8 @@ def _read_population(table: Table, column: str | None) -> tuple[list[str], np.nd
     choices = [name for name in table.names if name != bands]
     if len(choices) > 1:
         choices = [name for name in choices if not _numbers_the_rows(table, name)]
+    if not choices:
+        raise InputError(f"{table.name} needs two columns: the age bands, and the people in each.")
     if column is None and len(choices) != 1 and not table.has("population"):
         raise InputError(
             f"Say with population_column which column of {table.name} to use. {expected_names('', choices)}"
@@ -174,7 +200,8 @@ def _read_population(table: Table, column: str | None) -> tuple[list[str], np.nd
     if column is not None and not table.has(column):
         raise InputError(f"{table.name} has no column '{column}'. {expected_names(column, choices)}")
     labels, order = _rows_by_age(table, bands)
-    return labels, table.numbers(column or (choices[0] if len(choices) == 1 else "population"), low=0)[order]
+    people = table.numbers(column or (choices[0] if len(choices) == 1 else "population"), low=0)
+    return _from_lower_limits(labels, table.name), people[order]
 
 
 def _read_contacts(source: Any, settings: TableSettings | None) -> tuple[dict[str, list[str]], np.ndarray]:
@@ -196,7 +223,9 @@ def _read_contacts(source: Any, settings: TableSettings | None) -> tuple[dict[st
     bands = bands or table.names[0]
     labels, order = _rows_by_age(table, bands)
     headings = sorted((name for name in table.names if name != bands and _are_bands([name])), key=lower_age)
-    if not _are_bands(headings) or band_bounds(headings) != band_bounds(labels):
+    if headings == labels:
+        labels = _from_lower_limits(labels, table.name)
+    elif not _are_bands(headings) or band_bounds(headings) != band_bounds(labels):
         raise InputError(
             f"{table.name} has rows for {', '.join(labels[:20])} but columns for {', '.join(headings[:20]) or 'none'}. "
             "A contact matrix needs a column that names the age bands, and a column headed by each band."

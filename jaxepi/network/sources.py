@@ -17,6 +17,7 @@ from jaxepi.tables import TableSource, name_key, read_table
 COLUMNS = ("source", "target", "weight")
 
 _OTHER_ENDS = ("from", "to")
+_SMALLEST_MATRIX = 4
 _MOST_PEOPLE = 50_000_000
 _MOST_EDGES = 200_000_000
 _LARGEST_WEIGHT = 1e15
@@ -82,6 +83,12 @@ def _from_table(source: Any, prefix: str, columns: dict[str, str], settings: Tab
     if len(rest) < 2:
         raise InputError(f"{table.name} needs two columns, for the people at the ends of each edge.")
     named = next((pair for pair in (ends, _OTHER_ENDS) if all(map(table.has, pair))), None)
+    if named is None and len(table) >= _SMALLEST_MATRIX and len(table.names) - len(table) in (0, 1):
+        raise InputError(
+            f"{table.name} has a column for each row, as an adjacency matrix does. Give an edge list, with a row for "
+            f"each pair in contact. If it is one, name its ends with --column {prefix}source=NAME "
+            f"--column {prefix}target=NAME."
+        )
     ends = named or rest[:2]
     codes, people = table.numbered(*ends)
     _check_size(table.name, len(people), len(table))

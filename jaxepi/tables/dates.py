@@ -82,6 +82,12 @@ def _month(word: str) -> str | None:
     return str(months[0]) if len(months) == 1 else None
 
 
+def _is_period(text: str) -> bool:
+    """As surveillance reports write them: 2021-W09, 2021-03, 202109 or March 2021."""
+    named = re.fullmatch(r"([a-z]+)[-. ]*(19|20)\d\d", text.casefold())
+    return bool(_month(named[1]) if named else re.fullmatch(r"(19|20)\d\d([-/ ]?[wW]\d\d?|[-/]?[0-5]\d)", text))
+
+
 def _in_any_order(day: date | None) -> Readings:
     return dict.fromkeys(_ORDERS, day) if day else {}
 
@@ -107,6 +113,9 @@ class _Written:
         self.readings = []
         for text in self.texts:
             self.readings.append(readings(text))
+            if not self.readings[-1] and any(periods := [_is_period(other) for other in self.texts]):
+                remedy = "Give its last day, as in 2021-03-07, or number the days."
+                raise self.fault(periods, "it names a week or a month, not a day", remedy)
             if not self.readings[-1]:
                 raise self.fault(
                     [other == text for other in self.texts],

@@ -21,7 +21,9 @@ SPREADSHEET_ERRORS = frozenset(["#ref!", "#value!", "#div/0!", "#name?", "#num!"
 _YES = "1 yes y true t ja wahr waar oui vrai si sí sì sim vero verdadero"
 _NO = "0 no n false f nein nee falsch onwaar non faux não falso"
 YES_NO: dict[str, float] = {word: float(words is _YES) for words in (_YES, _NO) for word in words.split()}
-FLAGS = YES_NO | {"positive": 1.0, "pos": 1.0, "+": 1.0, "negative": 0.0, "neg": 0.0, "-": 0.0}
+_POSITIVE = ("positive", "pos", "+", "detected", "reactive")
+_NEGATIVE = ("negative", "neg", "-", "not detected", "non-reactive", "nonreactive", "non reactive")
+FLAGS = YES_NO | dict.fromkeys(_POSITIVE, 1.0) | dict.fromkeys(_NEGATIVE, 0.0)
 
 _DASHES = str.maketrans(dict.fromkeys("‐‑‒–—−", "-") | {"’": "'"})
 

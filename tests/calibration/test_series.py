@@ -105,3 +105,17 @@ def test_a_group_may_span_several_age_bands(group, members):
 def test_bad_data_get_an_error_that_names_the_cause(columns, file, options, message):
     with pytest.raises(InputError, match=message):
         read({"time": [1, 2], "count": [1, 2]} | columns, file, **options)
+
+
+def test_a_running_total_is_questioned_and_its_differences_are_not():
+    new = np.random.default_rng(0).poisson(5 * 1.1 ** np.arange(30))
+    days = np.arange(1, 31)
+    assert "like a running total" in read({"day": days, "count": new.cumsum()}, time="day")[1]
+    assert read({"day": days, "count": new}, time="day")[1] == ""
+    assert read({"day": days, "count": new.cumsum()}, time="day", compartment="R")[1] == ""
+
+
+@pytest.mark.parametrize("period", ["2025-W02", "2025W2", "202502", "2025-02", "Feb 2025"])
+def test_a_week_or_month_is_refused_for_what_it_is(period):
+    with pytest.raises(InputError, match=r"names a week or a month, not a day. Give its last day"):
+        read({"week": [period], "count": [1]}, time="week")

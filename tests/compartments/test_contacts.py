@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ import pytest
 from jaxepi import InputError
 from jaxepi.compartments import age_groups
 from jaxepi.compartments.groups import band_bounds, parse_ages
+from jaxepi.core.run import recording
 
 LABELS = [f"{age}-{age + 4}" for age in range(0, 55, 5)] + ["55+"]
 POPULATION = np.geomspace(4000, 500, 12)
@@ -101,3 +104,37 @@ def test_single_years_of_age_are_still_bands():
     people = pd.DataFrame({"age": [0, 1, 2], "people": 10})
     groups = age_groups(population=people, contacts=pd.DataFrame({"age": [0, 1, 2], "0": 1, "1": 1, "2": 1}))
     assert groups.ages == (0, 1, 2, 3) and groups.contacts.shape == (3, 3)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ('"","lower.age.limit","population"\n"1",0,100\n"2",5,200\n"3",20,300\n', "lower limits of bands"),
+        ("age,people\nAll ages,600\n20+,300\n0-4,100\n5-19,200\n", "row 2, 'All ages'.*totals"),
+        ("Census,2021 count\nage_group,population\n0-4,100\n5-19,200\n20+,300\n", None),
+    ],
+)
+@pytest.mark.parametrize("header", [",0,1,2", ",0-4,5-19,20+", ",0,5,20"])
+def test_populations_and_matrices_are_read_as_other_software_saves_them(tmp_path, text, warning, header):
+    (tmp_path / "people.csv").write_text(text)
+    matrix = [[1, 2, 3], [1, 5, 6], [1, 4, 9]]
+    rows = [",".join(map(str, [label, *row])) for label, row in zip(header.split(",")[1:], matrix, strict=True)]
+    (tmp_path / "contacts.csv").write_text("\n".join([header, *rows]))
+    with recording() as record:
+        groups = age_groups(population=tmp_path / "people.csv", contacts=tmp_path / "contacts.csv")
+    assert groups.ages == (0, 5, 20, np.inf)
+    np.testing.assert_array_equal(groups.population, [100, 200, 300])
+    np.testing.assert_array_equal(groups.contacts, matrix)
+    assert warning is None or re.search(warning, record.warnings[0])
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"age": ["0-4", "05-Sep", "Oct-14"], "n": [90, 80, 70]}, "'05-Sep'.*A spreadsheet turns 5-9 into a date"),
+        ({"age": ["0-4", "5+"]}, "needs two columns"),
+    ],
+)
+def test_a_spoilt_population_is_refused_with_the_cause(columns, message):
+    with pytest.raises(InputError, match=message):
+        age_groups(population=pd.DataFrame(columns))

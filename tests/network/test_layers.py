@@ -187,3 +187,10 @@ def test_weights_far_above_the_rates_get_a_warning_unless_normalised(load):
 def test_a_faulty_network_is_refused_with_the_place(load, edges, options, message):
     with pytest.raises(InputError, match=message):
         load(edges, **options)
+
+
+@pytest.mark.parametrize("form", [{}, {"index": False}, {"index": False, "header": False}])
+def test_an_adjacency_matrix_is_not_taken_for_an_edge_list(load, form):
+    matrix = nx.to_pandas_adjacency(nx.relabel_nodes(nx.cycle_graph(6), dict(enumerate("abcdef"))), dtype=int)
+    with pytest.raises(InputError, match="as an adjacency matrix does"):
+        load(matrix.to_csv(**form))

@@ -79,7 +79,7 @@ def test_another_column_settles_the_order(read):
         (["2021-02-28", "9999-12-31"], "row 1.*neither"),
         (["25032021"], "neither"),
         (["1614816000"], "neither"),
-        (["March 2021"], "neither"),
+        (["March 2021"], "a month, not a day"),
     ],
 )
 def test_a_time_that_does_not_fit_is_refused(cells, message):

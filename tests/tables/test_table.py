@@ -113,6 +113,7 @@ def test_the_users_own_codes_mean_missing(read):
 
 def test_a_minus_is_a_result_only_beside_a_plus():
     assert_array_equal(column("+", "-", "Pos", "NA").flags("x", optional=True), [1, 0, 1, np.nan])
+    assert_array_equal(column("Detected", "Not Detected", "REACTIVE", "Non-reactive").flags("x"), [1, 0, 1, 0])
     assert_array_equal(column("yes", "-").flags("x", optional=True), [1, np.nan])
 
 
