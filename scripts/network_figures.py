@@ -47,7 +47,7 @@ def spared_contacts(result: Result) -> float:
 
 
 def snapshots(results: dict[str, Result]) -> Figure:
-    figure, grid = new_figure(1, len(results), height=3.2)
+    figure, grid = new_figure(1, len(results), height=3.2, width=7.5)
     for axes, (name, result) in zip(grid, results.items(), strict=True):
         images = list(drawing.lattice_images(result).items())
         time, image = images[len(images) // 2]
@@ -125,7 +125,7 @@ def main() -> None:
             ("reproduction", drawing.reproduction(compared)),
             ("rewiring", drawing.size_ratio(sweep.tables["sweep"])),
         ):
-            figure.savefig(options.folder / f"network_{name}.png", dpi=100)
+            figure.savefig(options.folder / f"network_{name}.png", dpi=750 / figure.get_figwidth())
 
 
 if __name__ == "__main__":

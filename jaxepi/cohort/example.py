@@ -9,7 +9,7 @@ from jaxepi.cohort.simulation import simulate
 
 _MODEL = """\
 # Vaccine effectiveness from a registry. The data are simulated, from the last sections below.
-# Run: jaxepi cohort fit people.csv --community community.csv --model model.toml
+# Run: jaxepi cohort fit people.csv --community community.csv --model model.toml --out results
 
 timeline = "fitted"           # or "imputed", or "known" to read the file's own dates
 regression = "transmission"   # or "hazard"

@@ -114,7 +114,7 @@ class Result:
 
     def _repr_html_(self) -> str:
         rows = [
-            {"": name, "estimate (95% interval)": f"{e:}", "ESS": e.ess and round(e.ess), "R-hat": e.rhat, "SE": e.se}
+            {"": name, "estimate (95% interval)": f"{e:}", "ESS": _whole(e.ess), "R-hat": e.rhat, "SE": e.se}
             for name, e in self.estimates.items()
         ]
         estimates = pd.DataFrame(rows, dtype=object).dropna(axis="columns", how="all")
@@ -127,6 +127,10 @@ class Result:
 
     def _notes(self) -> list[str]:
         return [f"{'Not to be trusted' if text in self.problems else 'Warning'}: {text}" for text in self.warnings]
+
+
+def _whole(number: float | None) -> int | None:
+    return round(number) if number is not None and math.isfinite(number) else None
 
 
 def _stated(estimate: Estimate) -> dict[str, float]:
@@ -164,7 +168,8 @@ def format_interval(estimate: float, lower: float, upper: float) -> list[str]:
             return format_number(x)
         for mark in (0, 1):  # Which side of these a limit falls on is what readers look for.
             if 0 < abs(x - mark) < 10**-decimals:
-                return f"{mark + float(f'{x - mark:.1g}'):.15g}"
+                near = mark + float(f"{x - mark:.1g}")
+                return f"{near:.15f}".rstrip("0") if 1e-6 <= abs(near) < 1e-4 else f"{near:.15g}"
         return f"{x:z,.{decimals}f}"
 
     return [text(x) for x in numbers]

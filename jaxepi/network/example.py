@@ -9,7 +9,7 @@ _CLASSES, _CLASS_SIZE = 12, 25
 
 _MODEL = """\
 # Disease and awareness in a simulated school. Rates are per day.
-# Run: jaxepi network simulate --edges contacts.csv --awareness-edges friends.csv --model model.toml
+# Run: jaxepi network simulate --edges contacts.csv --awareness-edges friends.csv --model model.toml --out results
 
 infection_rate = 0.1    # along an edge of weight 1; in contacts.csv, a weight is hours together each day
 recovery_rate = 0.25

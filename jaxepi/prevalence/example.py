@@ -9,7 +9,7 @@ from jaxepi.prevalence.simulation import Design, generated_layout, simulate_tabl
 
 _MODEL = """\
 # A simulated panel of 20 types in 1,000 people, of whom 10% truly have one or more.
-# Run: jaxepi prevalence panel results.csv --controls controls.csv --panels panels.csv --model model.toml
+# Run: jaxepi prevalence panel results.csv --controls controls.csv --panels panels.csv --model model.toml --out results
 
 method = "bayes"  # or "bayes-published", "rogan-gladen", "lang-reiczigel"
 

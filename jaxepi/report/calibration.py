@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxepi.core.result import Result
-from jaxepi.report.compartments import solving
+from jaxepi.report.compartments import model_name, solving, stated_model
 from jaxepi.report.figures import (
     COLOURS,
     DASHES,
@@ -56,7 +56,7 @@ def calibration_page(result: Result) -> Page:
         if settings["method"] == "nuts":
             diagnostics += trace_plots(result.posterior)
     return Page(
-        "Calibration of a compartmental model",
+        f"Calibration of {model_name(settings)}",
         f"{solving(settings['solver'])} The posterior mode was sought by L-BFGS on exact gradients, from "
         f"{settings['search']['starts']} starts drawn from the priors, with bounded parameters on a logarithmic or "
         f"logit scale. {_method(settings)} Points at which the equations could not be solved were rejected. Bands, "
@@ -69,6 +69,7 @@ def calibration_page(result: Result) -> Page:
             "parameters": "The priors, and the share of each estimate's precision that is owed to them.",
         },
         assumptions=[
+            *stated_model(settings, settings["priors"]),
             "The epidemic follows the model exactly: all chance is in the reporting. Forecasts leave out random "
             "transmission and any change that the model does not state, so they are surer than they should be.",
             *map(_described, settings["observations"]),

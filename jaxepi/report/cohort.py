@@ -35,7 +35,6 @@ _PANELS = {name: (f"Effectiveness against\n{label.lower()} (%)", 100) for name, 
 }
 _UNITS = "Names that start with ve are vaccine effectiveness, as a fraction. Probabilities are per day."
 _LOWEST_SHOWN = -100
-_BARS = f"{BARS} One that reaches the left edge goes on."
 _MOST_DRAWS_SHOWN = 50
 
 
@@ -44,17 +43,18 @@ def fit_page(result: Result) -> Page:
     names = _BY_EXPOSURE if settings["regression"] == "hazard" else _EFFECTIVENESS
     doses = {"Full course": ""} | {f"Dose {dose}": f"_dose{dose}" for dose in (1, 2, 3)}
     if figure := _effectiveness(result, names, doses):
-        plots.append(Plot("effectiveness", f"Vaccine effectiveness. {_BARS}", figure))
+        plots.append(Plot("effectiveness", f"Vaccine effectiveness. {_bars(figure)}", figure))
     bands = [name.partition("[age=")[2][:-1] for name in result.estimates if name.startswith("ve_")]
     ages = {f"Age {band}": f"[age={band}]" for band in bands if band}
     if len(ages) > 1 and (figure := _effectiveness(result, _EFFECTIVENESS, ages)):
-        plots.append(Plot("by_age", f"The full course's effectiveness, by the contact's age. {_BARS}", figure))
+        plots.append(Plot("by_age", f"The full course's effectiveness, by the contact's age. {_bars(figure)}", figure))
 
     drawn = "" if settings["timeline"] == "known" else ", in one draw of the timelines"
     diagnostics = [Plot("daily", f"Infections by day, beside the fit{drawn}.", _daily(result.tables["daily"]))]
     if (draws := result.tables.get("draws")) is not None and len(draws):
-        caption = f"Estimates from single draws of the timelines, and pooled (the square). {_BARS}"
-        plots.append(Plot("draws", caption, _draws(draws, result.estimates)))
+        figure = _draws(draws, result.estimates)
+        caption = f"Estimates from single draws of the timelines, and pooled (the square). {_bars(figure)}"
+        plots.append(Plot("draws", caption, figure))
         if settings["timeline"] == "fitted":
             paths = {
                 str(name): rows.pivot(index="chain", columns="draw", values="estimate").to_numpy()
@@ -92,7 +92,8 @@ def sensitivity_page(result: Result) -> Page:
         for axes, estimates in zip(figure.axes, measures.values(), strict=True):
             _cut_long_tails(axes, estimates.values())
         shown = only_first(figures.MOST_SCENARIOS, table["scenario"].nunique(), "scenarios")
-        plots.append(Plot("scenarios", f"The baseline (the square) and the other scenarios. {_BARS}{shown}", figure))
+        caption = f"The baseline (the square) and the other scenarios. {_bars(figure)}{shown}"
+        plots.append(Plot("scenarios", caption, figure))
     return Page(
         "Sensitivity of vaccine effectiveness",
         f"{_methods(result.settings)} That is the baseline, whose assumptions are listed. The fit was repeated under "
@@ -147,6 +148,11 @@ def _cut_long_tails(axes: Axes, estimates: Iterable[Estimate]) -> None:
     """An interval of effectiveness can reach far below zero, which would squeeze all the others."""
     lowest = min(found.estimate for found in estimates)
     axes.set_xlim(left=max(axes.get_xlim()[0], min(_LOWEST_SHOWN, lowest - 10)))
+
+
+def _bars(figure: Figure) -> str:
+    cut = any(axes.dataLim.x0 < axes.get_xlim()[0] for axes in figure.axes)
+    return BARS + " Those that reach the left edge are cut off there." * cut
 
 
 def _draws(draws: pd.DataFrame, estimates: Mapping[str, Estimate]) -> Figure:

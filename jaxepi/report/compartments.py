@@ -1,6 +1,6 @@
 """The page of `jaxepi simulate`."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from jaxepi.core.result import Result
+from jaxepi.core.result import Result, format_number
 from jaxepi.report.figures import COLOURS, DASHES, GUIDE, legend_above, new_figure, people_axis, tick_text, wrapped
 from jaxepi.report.page import Page, Plot
 from jaxepi.report.wording import only_first
@@ -24,6 +24,7 @@ MEASLES_ASSUMPTIONS = [
 _YEAR = 365
 _MOST_GROUP_LINES = 8
 _MOST_COMPARTMENTS = 16
+_MOST_STATED = 16
 _SHADES: dict[str, dict[str, Any]] = {
     "campaign": {"color": COLOURS[2], "alpha": 0.15},
     "contact change": {"facecolor": "none", "edgecolor": "0.75", "hatch": "//"},
@@ -43,15 +44,41 @@ def solving(solver: Mapping[str, Any]) -> str:
     )
 
 
+def stated_model(settings: Mapping[str, Any], estimated: Container[str] = ()) -> list[str]:
+    """The assumptions that give the model file's own flows, and the parameters that are fixed."""
+    flows = [
+        flow["name"]
+        + "".join(f" {word} {flow[end]}" for word, end in (("from", "source"), ("to", "target")) if flow[end])
+        + (f" at the rate {flow['rate']}" if isinstance(flow["rate"], str | int | float) else " at a rate by group")
+        for flow in settings.get("flows", ())
+    ]
+    fixed = [
+        f"{name} by group" if isinstance(value, list | dict) else f"{name} = {format_number(value)}"
+        for name, value in settings.get("parameters", {}).items()
+        if name not in estimated and name != "initial_infected"  # [initial] or a prior may overrule that one.
+    ]
+    return [
+        f"{lead}: {'; '.join(items[:_MOST_STATED])}.{only_first(_MOST_STATED, len(items), what)}"
+        for lead, what, items in (("The model file's flows are", "flows", flows), ("Taken as known", "values", fixed))
+        if items
+    ]
+
+
+def model_name(settings: Mapping[str, Any]) -> str:
+    """As in "the SIR model"."""
+    ready = settings["model"]
+    return f"the {ready.upper() if ready in ('sir', 'seir') else ready} model" if ready else "a compartmental model"
+
+
 def simulation_page(result: Result) -> Page:
     ready, tables = result.settings["model"], result.tables
-    name = ready and (ready.upper() if ready in ("sir", "seir") else ready)
     assumptions = [
+        *stated_model(result.settings),
         "The model is deterministic: people are continuous amounts, and an infection never dies out by chance.",
         "Within a group everyone mixes alike, and a stay in a compartment is exponentially distributed.",
     ]
     return Page(
-        f"Simulation of the {name} model" if name else "Simulation of a compartmental model",
+        f"Simulation of {model_name(result.settings)}",
         f"{_SOURCES.get(ready, '')}The run lasted {result.settings['days']:,.10g} days. "
         + solving(result.settings["solver"])
         + " Integration stopped at each intervention." * bool(len(tables.get("interventions", ())))

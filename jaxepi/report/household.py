@@ -76,9 +76,9 @@ def _priors(settings: Mapping[str, Any], *, used: bool) -> list[str]:
     fixed = [f"The {name} is fixed at {prior.value:g}." for name, prior in priors.items() if prior.value is not None]
     free = [f"{distribution(prior)} for the {name}" for name, prior in priors.items() if prior.value is None]
     if profile and "profile mean" not in priors:
-        free.append("log-normal about the stated profile's mean (scale 0.4) for the profile mean")
+        free.append("log-normal about the stated profile's mean (log sd 0.4) for the profile mean")
     free += [
-        f"log-normal (loc 0, scale {settings[side]['prior_sd']:g}) for each {side} ratio"
+        f"log-normal (log mean 0, log sd {settings[side]['prior_sd']:g}) for each {side} ratio"
         for side in ("susceptibility", "infectivity")
         if settings[side]["terms"]
     ]

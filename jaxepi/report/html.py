@@ -47,7 +47,7 @@ def write_report(result: Result, path: Path) -> None:
     )
     # Long names may break after _, = or a dot, or before a bracket, so that tables fit a phone.
     environment.filters["pieces"] = re.compile(r"(?<=[_=])|(?<=[a-z]\.)|(?=\[)").split
-    estimates, all_estimates = html_tables.estimate_tables(result, page.tables)
+    estimates, all_estimates = html_tables.estimate_tables(result, page)
     text = environment.get_template("report.html.jinja").render(
         result=result,
         page=page,

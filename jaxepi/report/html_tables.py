@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxepi.core.result import Result, format_interval, format_number, plain
+from jaxepi.report.page import Page
 from jaxepi.report.wording import estimates_in, holds_numbers, with_diagnostics, without_names
 
 _MOST_ROWS = 100
@@ -34,9 +35,10 @@ def named_tables(result: Result, captions: Mapping[str, str]) -> list[Table]:
     return [_table(captions[name], without_names(result.tables[name], result)) for name in present]
 
 
-def estimate_tables(result: Result, shown: Mapping[str, str]) -> tuple[Table, Table | None]:
-    """The estimates that the tables named in `shown` do not give; and all of them, if those are more."""
-    given = {each for name in shown if name in result.tables for each in estimates_in(result.tables[name], result)}
+def estimate_tables(result: Result, page: Page) -> tuple[Table, Table | None]:
+    """The estimates that the page's tables do not give; and all of them, if those are more."""
+    shown = [result.tables[name] for name in page.tables if name in result.tables]
+    given = set(result.estimates) if page.estimates_in_tables else {e for t in shown for e in estimates_in(t, result)}
     everything = result.to_frame()
     others = _table("Estimates.", everything.loc[~everything["name"].isin(list(given))])
     return others, _table("Estimates.", everything) if given else None

@@ -27,6 +27,7 @@ _PARAMETERS = {
     "initial_cases": "Cases at the start (people)",
 }
 _STATE_COLOURS = {"infectious": COLOURS[4], "recovered": "#222222"}
+_NARROWEST_VIEW = 10
 _AWARE, _UNAWARE = np.array(to_rgb(COLOURS[0])), np.array(to_rgb("#ececec"))
 
 
@@ -50,7 +51,7 @@ def simulation_page(result: Result) -> Page:
         ),
     ]
     if "snapshots" in tables:
-        run = f"Run {values['shown_run']} on the lattice"
+        run = f"Run {values['shown_run']}, on the part of the lattice that it reached"
         plots += [
             Plot("snapshots", f"{run}. Darker blue marks better protection by awareness.", snapshots(result)),
             Plot("animation", f"{run}, until the last recovery.", _animation(result)),
@@ -211,8 +212,12 @@ def lattice_images(result: Result) -> dict[float, np.ndarray]:
 
 def draw_lattice(axes: Axes, image: np.ndarray, title: str) -> None:
     axes.imshow(image, aspect=math.sqrt(3), interpolation="nearest")
-    axes.set_title(title)
-    axes.set_axis_off()
+    # An outbreak of a few people must not fill the picture, as if everyone were infected.
+    rows, columns = image.shape[:2]
+    up, across = max(0, (_NARROWEST_VIEW - rows) / 2), max(0, _NARROWEST_VIEW - columns / 2)
+    axes.set(xlim=(-0.5 - across, columns - 0.5 + across), ylim=(rows - 0.5 + up, -0.5 - up))
+    axes.set(title=title, xticks=[], yticks=[], facecolor=tuple(_UNAWARE))
+    axes.spines[:].set_visible(False)
 
 
 def lattice_legend(figure: Figure) -> None:

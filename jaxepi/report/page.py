@@ -39,6 +39,7 @@ class Page:
         tables: Captions, by the names in `Result.tables`.
         diagnostic_tables: Likewise.
         units: A note on the names and units of the numbers.
+        estimates_in_tables: The tables give every estimate, so the list of estimates is folded away.
     """
 
     title: str
@@ -49,6 +50,7 @@ class Page:
     diagnostic_tables: dict[str, str] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
     units: str = ""
+    estimates_in_tables: bool = False
 
 
 def page_for(result: Result) -> Page:

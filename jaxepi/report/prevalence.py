@@ -51,7 +51,7 @@ def single_page(result: Result) -> Page:
         f"Prevalence was corrected for test error {_one_test_method(result.settings['method'], result)} {_APPARENT}",
         plots,
         _chains(result, ["prevalence", "sensitivity", "specificity"]),
-        assumptions=_ASSUMPTIONS,
+        assumptions=[*_stated_accuracy(result), *_ASSUMPTIONS],
         units=_UNITS,
     )
 
@@ -64,6 +64,7 @@ def comparison_page(result: Result) -> Page:
         [Plot("prevalence", f"Apparent and true prevalence in each group. {BARS}", _shares(result))],
         _chains(result, ["risk_difference", "prevalence[group]", "prevalence[reference]", "specificity"]),
         assumptions=[
+            *_stated_accuracy(result),
             *_ASSUMPTIONS,
             "The test is equally accurate in both groups.",
             "The groups differ in nothing else that affects the risk: there is no adjustment for confounding.",
@@ -98,6 +99,7 @@ def panel_page(result: Result) -> Page:
         },
         assumptions=[*_ASSUMPTIONS, *_PANEL_ASSUMPTIONS, *pooled],
         units=_UNITS,
+        estimates_in_tables=True,
     )
 
 
@@ -179,6 +181,12 @@ def _performance(table: pd.DataFrame, studies: int) -> Figure:
     grid[2].set_xlabel("True prevalence of any component (%)")
     legend_above(figure)
     return figure
+
+
+def _stated_accuracy(result: Result) -> list[str]:
+    given = result.provenance.get("arguments", {})
+    stated = [f"the {name} as {given[name]}" for name in _ACCURACY if name in given]
+    return [f"The analysis was given {listed(stated)}."] if stated else []
 
 
 def _one_test_method(method: str, result: Result) -> str:

@@ -15,7 +15,8 @@ _WORKS = {
     ("Cowling et al.", 2009): "Cowling BJ, et al. (2009). Estimation of the serial interval of influenza. "
     "Epidemiology 20:344.",
     ("Funk and Jansen", 2013): "Funk S, Jansen VAA (2013). The talk of the town: modelling the spread of information "
-    "and changes in behaviour.",
+    "and changes in behaviour. In Manfredi P, d'Onofrio A (editors), Modeling the Interplay Between Human Behavior "
+    "and the Spread of Infectious Diseases. Springer.",
     ("Grinsztajn et al.", 2021): "Grinsztajn L, Semenova E, Margossian CC, Riou J (2021). Bayesian workflow for "
     "disease transmission modeling in Stan. Statistics in Medicine, doi:10.1002/sim.9164.",
     ("Hoffman and Gelman", 2014): "Hoffman MD, Gelman A (2014). The No-U-Turn sampler: adaptively setting path "

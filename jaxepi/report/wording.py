@@ -11,6 +11,7 @@ from jaxepi.core.result import Result
 BARS = "Bars are 95% intervals."
 
 _HEADINGS = {"name": "", "lower": "95% from", "upper": "to"}
+_DISTRIBUTION_WORDS = {"shift": "then shifted by", "low": "at least", "high": "at most"}
 
 
 def listed(items: Sequence[str]) -> str:
@@ -31,8 +32,14 @@ def chains(sampling: Mapping[str, Any], unit: str = "draws") -> str:
 
 def distribution(stated: object) -> str:
     """A prior or a delay within a sentence, as in "log-normal (log mean 1.63, log sd 0.5)"."""
-    family, _, numbers = str(stated).partition("(")
-    return f"{family.replace('_', '-')} ({numbers.replace('_', ' ')}"
+    family, _, numbers = str(stated).removesuffix(")").partition("(")
+    parts = {name: x for name, _, x in (part.partition(" ") for part in numbers.split(", "))}
+    if family == "uniform":
+        return f"uniform from {parts.get('low', 0)} to {parts['high']}"
+    words = _DISTRIBUTION_WORDS | ({"loc": "log mean", "scale": "log sd"} if family == "log_normal" else {})
+    for name, word in words.items():
+        numbers = re.sub(rf"\b{name}\b", word, numbers)
+    return f"{family.replace('_', '-')} ({numbers.replace('_', ' ')})"
 
 
 def estimates_table(result: Result) -> pd.DataFrame:

@@ -40,3 +40,8 @@ def test_a_notebook_shows_tables_in_which_markup_stays_text():
     assert shown.count("<table") == 2
     assert shown.count("&lt;i&gt;") == 4
     assert "<i>" not in shown
+
+
+def test_a_notebook_shows_a_result_whose_chains_never_moved():
+    shown = Result("", {"stuck": Estimate(1, 1, 1, ess=float("nan"), rhat=float("nan"))})._repr_html_()
+    assert "1 (1 to 1)" in shown

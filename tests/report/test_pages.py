@@ -9,10 +9,14 @@ import pytest
 
 import jaxepi
 from jaxepi import Estimate, Result, household, prevalence
+from jaxepi.core.delays import DelaySettings
+from jaxepi.core.priors import Prior
 from jaxepi.core.result import format_interval
-from jaxepi.report import figures, html_tables
+from jaxepi.report import cohort, figures, html_tables
+from jaxepi.report.compartments import stated_model
 from jaxepi.report.page import page_for
 from jaxepi.report.references import cited_in
+from jaxepi.report.wording import distribution
 from tests.report.samples import MARKUP
 
 LABELS = [MARKUP, "_hidden", "A level in the very words of the questionnaire, " * 4 + "to its end"]
@@ -25,7 +29,8 @@ ESTIMATES = {label: Estimate(1 + row, 0.5, 4) for row, label in enumerate(LABELS
         ((0.77623, 0.64611, 0.925), ["0.78", "0.65", "0.93"]),
         ((0.99753, 0.99621, 0.99852), ["0.99753", "0.99621", "0.99852"]),
         ((79227.4, 77686.1, 80823.9), ["79,227", "77,686", "80,824"]),
-        ((0.3, 0.00002, 0.9), ["0.30", "2e-05", "0.90"]),
+        ((0.3, 0.00002, 0.9), ["0.30", "0.00002", "0.90"]),
+        ((0.3, 2e-9, 0.9), ["0.30", "2e-09", "0.90"]),
         ((0.6, 0.3, 0.9968), ["0.60", "0.30", "0.997"]),
         ((0.25, 0, np.inf), ["0.25", "0.00", "inf"]),
         ((0.85, 0.85, 0.85), ["0.85"] * 3),
@@ -110,3 +115,34 @@ def test_a_budget_of_doses_is_said_to_hold_on_average(budget, held):
         analysis="pulse optimise",
     )
     assert f"had to hold {held}." in page_for(result).methods
+
+
+@pytest.mark.parametrize(
+    ("stated", "words"),
+    [
+        (DelaySettings(distribution="uniform", high=10), "uniform from 0 to 10"),
+        (Prior(distribution="uniform", low=-3, high=3), "uniform from -3 to 3"),
+        (Prior(distribution="log_normal", loc=0, scale=2), "log-normal (log mean 0, log sd 2)"),
+        (
+            DelaySettings(distribution="gamma", shape=4, scale=2, shift=-3, high=9),
+            "gamma (shape 4, scale 2, then shifted by -3, at most 9)",
+        ),
+    ],
+)
+def test_a_distribution_is_put_in_words(stated, words):
+    assert distribution(stated) == words
+
+
+def test_a_model_is_stated_by_its_flows_and_the_parameters_that_were_not_estimated():
+    flow = {"name": "recovery", "source": "I", "target": "R", "rate": "1 / days"}
+    assert stated_model({"flows": [flow], "parameters": {"days": 5.0, "beta": 0.3, "risk": [1, 2]}}, ["beta"]) == [
+        "The model file's flows are: recovery from I to R at the rate 1 / days.",
+        "Taken as known: days = 5; risk by group.",
+    ]
+
+
+@pytest.mark.parametrize(("lower", "cut"), [(-0.5, False), (-3.0, True)])
+def test_a_caption_says_that_a_bar_is_cut_off_only_if_one_is(lower, cut):
+    result = Result("", {"ve_transmission": Estimate(0.5, lower, 0.9)})
+    figure = cohort._effectiveness(result, {"ve_transmission": "Transmission"}, {"": ""})
+    assert figure is not None and ("cut off" in cohort._bars(figure)) == cut
