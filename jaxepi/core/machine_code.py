@@ -5,7 +5,9 @@ arithmetic, and hands some to other threads. It can emit a whole call as one fun
 unasked only for tiny loops, so we ask. The numbers are the same either way.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -57,7 +59,7 @@ def _is_plain(operation: JaxprEqn, with_options: bool) -> bool:
         small, large = sorted(shapes, key=len)
         is_sum = len(large) < 2 or 1 in large
         return len(small) <= 1 and len(large) <= 2 and not (is_sum and math.prod(large) > largest)
-    if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"):
+    if name in ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"):
         return math.prod(shapes[0]) <= largest
     return name in _PLAIN or (with_options and name in _PLAIN_WITH_OPTIONS)
 
@@ -76,3 +78,17 @@ def in_one_piece(program: ClosedJaxpr, *operands: Any) -> list[Any]:
     results, checksum = piece(*lax.optimization_barrier(operands))
     checksum = set_xla_metadata(checksum, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier((results, checksum))[0]
+
+
+def one_piece_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of pytrees of arrays, to go under `jit`. A CPU runs it as one piece if it `fits`."""
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        plainly = jaxpr_as_fun(program)
+        on_cpu = functools.partial(in_one_piece, program) if fits(program) else plainly
+        results = lax.platform_dependent(*jax.tree.leaves(arguments), cpu=on_cpu, default=plainly)
+        return jax.tree.structure(shapes).unflatten(results)
+
+    return run

@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxepi.core.errors import InputError
 from jaxepi.core.mcmc import LARGEST_RHAT, SMALLEST_ESS, check_convergence, summarise
-from jaxepi.core.parallel import available_cores, map_tasks
+from jaxepi.core.parallel import map_tasks
 from jaxepi.core.result import Estimate
 from jaxepi.prevalence.accuracy import Accuracy
 from jaxepi.prevalence.classical import most_prevalence_shown
@@ -84,17 +84,14 @@ def draw_posterior(
             f"{sampling.chains} chains of {sampling.draws:,} draws would keep over {_MOST_KEPT:,} numbers. "
             "Keep fewer draws, further apart, with --set sampling.sweeps=..."
         )
-    groups = -(-sampling.chains // _LANES)
-    # Groups that would queue for a core are faster side by side. Each keeps its own random numbers.
-    together = 2 if groups % 2 == 0 and groups >= 2 * available_cores() else 1
-    lanes = in_lanes([target] * _LANES * together)
+    groups, lanes = range(-(-sampling.chains // _LANES)), in_lanes([target] * _LANES)
 
     def attempt(sweeps: int) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Estimate]]:
-        def run_groups(first: int) -> np.ndarray:
-            rngs = [np.random.default_rng([seed, first + group]) for group in range(together)]
-            return sample(lanes, rngs, warmup=sampling.warmup, draws=sampling.draws, sweeps=sweeps)
+        def run_group(group: int) -> np.ndarray:
+            rng = np.random.default_rng([seed, group])
+            return sample(lanes, rng, warmup=sampling.warmup, draws=sampling.draws, sweeps=sweeps)
 
-        chains = map_tasks(run_groups, range(0, groups, together), description="Sampling")
+        chains = map_tasks(run_group, groups, description="Sampling")
         rates = np.concatenate(chains)[: sampling.chains]
         draws = report(rates)
         return rates, draws, summarise(draws)

@@ -3,7 +3,6 @@
 Every array, the target's included, has a last axis of lanes, one for each chain. A sweep moves each rate in turn.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
+from jaxepi.core.machine_code import one_piece_on_cpu
 from jaxepi.prevalence.densities import apparent_line, density_of_links, density_of_sample, rate_at, sampling_variance
 from jaxepi.prevalence.moves import Noise, State, update_rate
 from jaxepi.prevalence.target import PREVALENCE, SENSITIVITY, SPECIFICITY, Pooling, Target
@@ -22,21 +22,20 @@ _LARGEST_LOG_STEP = 3.0
 _SWEEPS_PER_CALL = 100
 
 
-def sample(target: Target, rngs: Sequence[np.random.Generator], *, warmup: int, draws: int, sweeps: int) -> np.ndarray:
+def sample(target: Target, rng: np.random.Generator, *, warmup: int, draws: int, sweeps: int) -> np.ndarray:
     """Rates of shape (lane, draw, rate, component), with `sweeps` sweeps to each draw or warm-up step.
 
-    The random numbers come from NumPy, which makes them several times faster than JAX does on a CPU. Each
-    generator serves an equal share of the lanes.
+    The random numbers come from NumPy, which makes them several times faster than JAX does on a CPU.
     """
     rates, components, lanes = target.fixed.shape
-    state = _locate(target, *_start(target, rngs))
+    state = _locate(target, *_start(target, rng))
     log_steps = np.zeros((rates, components + 2 * isinstance(target.prior, Pooling), lanes))
     target, kept = jax.device_put(target), []
     for first in range(0, (warmup + draws) * sweeps, _SWEEPS_PER_CALL):
         count = first + 1 + np.arange(_SWEEPS_PER_CALL)
         tuning = count <= warmup * sweeps
         # Beyond the components' own: the shift, the stretch, the spread, the centre and the joint verdict.
-        uniform = _uniform(rngs, (2, _SWEEPS_PER_CALL, rates, components + 5), lanes)
+        uniform = rng.random((2, _SWEEPS_PER_CALL, rates, components + 5, lanes))
         signed = 2 * uniform[0] - 1
         noise = Noise(signed + np.copysign(_SHORTEST_STEP, signed), np.log(1 - uniform[1]))
         state, log_steps, values = advance(target, state, log_steps, tuning * 1.5 / np.sqrt(count), noise)
@@ -45,6 +44,7 @@ def sample(target: Target, rngs: Sequence[np.random.Generator], *, warmup: int, 
 
 
 @jax.jit
+@one_piece_on_cpu
 def advance(
     target: Target, state: State, log_steps: Any, learning_rates: Any, noise: Noise
 ) -> tuple[State, Array, Array]:
@@ -66,14 +66,10 @@ def advance(
     return state, log_steps, values
 
 
-def _uniform(rngs: Sequence[np.random.Generator], shape: tuple[int, ...], lanes: int) -> np.ndarray:
-    return np.concatenate([rng.random((*shape, lanes // len(rngs))) for rng in rngs], axis=-1)
-
-
-def _start(target: Target, rngs: Sequence[np.random.Generator]) -> tuple[np.ndarray, Any, Any]:
+def _start(target: Target, rng: np.random.Generator) -> tuple[np.ndarray, Any, Any]:
     """Logits scattered about the corrected estimates, with their centres and spreads."""
     count, components, lanes = target.fixed.shape
-    scatter = 2 * _uniform(rngs, (count, 1 if target.one_test else components), lanes) - 1
+    scatter = 2 * rng.random((count, 1 if target.one_test else components, lanes)) - 1
 
     def values(logit: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(target.fixed), special.expit(logit), target.fixed)

@@ -184,6 +184,6 @@ def test_a_ratio_to_what_may_be_nothing_gets_a_warning():
 def test_the_draws_do_not_depend_on_the_number_of_cores(monkeypatch):
     draws = []
     for cores in (1, 2):
-        monkeypatch.setattr("jaxepi.prevalence.bayes.available_cores", lambda cores=cores: cores)
+        monkeypatch.setattr("jaxepi.core.parallel.available_cores", lambda cores=cores: cores)
         draws.append(prevalence.single(**SANTA_CLARA, settings=SHORT).posterior["prevalence"])
     np.testing.assert_allclose(*draws, rtol=1e-8)

@@ -114,9 +114,9 @@ def test_the_fast_logarithm_has_full_precision():
 
 
 @pytest.mark.parametrize("model", ["pooled", "published"])
-def test_the_sampler_lowers_for_cuda(targets, model):
+def test_the_sampler_is_one_piece_on_a_cpu_and_lowers_for_cuda(targets, model):
     target = bayes.in_lanes([targets[model]] * 2)
-    start = sampler._start(target, [np.random.default_rng(0)])
+    start = sampler._start(target, np.random.default_rng(0))
     noise = sampler.Noise(*np.zeros((2, 1, 3, 9, 2)))
     log_steps = np.zeros((3, 6 if model == "pooled" else 4, 2))
 
@@ -124,4 +124,6 @@ def test_the_sampler_lowers_for_cuda(targets, model):
         traced = jax.tree.map(jnp.asarray, target)
         return sampler.advance(traced, sampler._locate(traced, *start), log_steps, np.zeros(1), noise)[2]
 
+    # Controls of a whole panel bring in a running product, which one piece cannot hold.
+    assert ("xla_cpu_small_call" in jax.jit(sweep).lower(log_steps).as_text()) == (target.panel_controls is None)
     assert_lowers_for_cuda(sweep, log_steps)
