@@ -126,7 +126,7 @@ def _tally(cohort: Cohort, timelines: Timelines) -> tuple[np.ndarray, np.ndarray
     """
     people, (strata, levels, days) = cohort.people, cohort.followed.shape
     traits = (people.stratum, people.protected_from, people.last_day)
-    size = 1 << (4 * min(cohort.followed.size, 4 * len(people))).bit_length()
+    size = 1 << (16 * min(cohort.followed.size, len(people))).bit_length()
     while True:
         table, lost = np.zeros((size, 3), np.int64), np.zeros((strata, levels, days + 1), np.int64)
         arguments: Any = (cohort.bounds, *traits, cohort.cases, *timelines, cohort.place_values, table, lost)
@@ -155,6 +155,7 @@ def _visit_households(
 ) -> bool:
     """Fill the hash table `table`, whose length is a power of two, and `lost`. False if it is too small."""
     levels, days = lost.shape[1], lost.shape[2] - 1
+    mask = np.uint64(len(table) - 1)  # Unsigned, which spares numba the wrapping of negative indices.
 
     def level(person: int, day: int) -> int:
         reached = 0
@@ -167,26 +168,23 @@ def _visit_households(
 
     def add(key: Any, infections: int) -> bool:
         """Count one person-day. True if its key is new."""
-        slot = (key * _SCATTER >> 32) & (len(table) - 1)
-        for _ in range(len(table)):
-            if table[slot, 0] == key or table[slot, 1] == 0:
-                break
-            slot = (slot + 1) & (len(table) - 1)
+        slot = np.uint64(key * _SCATTER >> 32) & mask
+        while table[slot, 0] != key and table[slot, 1] != 0:
+            slot = (slot + np.uint64(1)) & mask
         table[slot, 0] = key
         table[slot, 1] += 1
         table[slot, 2] += infections
         return table[slot, 1] == 1
 
     housemates = np.zeros(days, np.int64)  # Packed counts, for the household in hand.
-    exposed_days = np.empty(days, np.int64)
+    exposed_days = np.empty(days + 1, np.uint32)
     used, first_case = 0, 0
     for household in range(len(bounds) - 1):
-        exposed, case = 0, first_case
-        while case < len(cases) and cases[case] < bounds[household + 1]:
+        exposed, case, alone = 0, first_case, bounds[household + 1] - bounds[household] == 1
+        while not alone and case < len(cases) and cases[case] < bounds[household + 1]:
             for day in range(max(infectious_from[case], 0), min(infectious_until[case] + 1, days)):
-                if housemates[day] == 0:
-                    exposed_days[exposed] = day
-                    exposed += 1
+                exposed_days[exposed] = day
+                exposed += housemates[day] == 0
                 housemates[day] += place_values[level(cases[case], day)]
             case += 1
         case = first_case
@@ -198,7 +196,7 @@ def _visit_households(
                 day = infected[case]
                 if 0 <= day < stop:
                     # Someone recorded as infectious on the day of infection is not their own housemate.
-                    own = place_values[level(person, day)] if infectious_from[case] == day else 0
+                    own = place_values[level(person, day)] if infectious_from[case] == day and not alone else 0
                     used += add(cell(person, day) + housemates[day] - own, 1)
                 start = min(max(day + 1, 0), stop)
                 for spell in range(levels):
