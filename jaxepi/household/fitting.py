@@ -87,5 +87,7 @@ def _in_words(estimates: Mapping[str, Estimate], covariates: Covariates, size: f
         if clear:
             name = max(clear, key=lambda name: abs(np.log(clear[name].estimate)))
             which = "The largest clear effect on" if len(clear) > 1 else "The one clear effect on"
-            sentences.append(f"{which} {side} is that of {name[len(side) + 1 : -1]}, a ratio of {clear[name]:.3g}.")
+            reduction = estimates.get(f"effectiveness_{name}") if clear[name].estimate < 1 else None
+            effect = f"a reduction of {reduction:.0%}" if reduction else f"a ratio of {clear[name]:}"
+            sentences.append(f"{which} {side} is that of {name[len(side) + 1 : -1]}: {effect}.")
     return " ".join([*sentences, "Ranges are 95% intervals."])

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxepi import InputError, household
+from jaxepi.household.final_sizes import _shares
 from tests.checks import assert_gradient_matches_differences, assert_lowers_for_cuda
 
 probabilities = jax.jit(household.final_size_probabilities, static_argnums=2)
@@ -40,7 +41,7 @@ def test_they_have_gradients_also_at_the_edges(point):
         return probabilities(escapes[0], escapes[1], 4)[4] @ np.arange(5)
 
     assert_gradient_matches_differences(mean_size, np.array(point), atol=1e-7)
-    assert_lowers_for_cuda(mean_size, np.array(point))
+    assert_lowers_for_cuda(_shares, np.array(point), np.ones((5, 5)), True)
 
 
 def test_people_who_live_alone_give_a_binomial_interval_and_nothing_on_households():

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate
 
 from jaxepi import household
+from jaxepi.household.comparison import _pointwise
 from jaxepi.household.maximum_likelihood import _climb, _examine
 from tests.checks import assert_gradient_matches_differences, assert_lowers_for_cuda
 from tests.household.studies import MODEL, PARAMETERS, frame, likelihood_on_grid, profile_cdf
@@ -59,10 +60,12 @@ def test_it_is_smooth_and_lowers_for_cuda(study, nodes):
     assert_lowers_for_cuda(total, ELSEWHERE)
 
 
-def test_placing_the_nodes_and_climbing_lower_for_cuda(study):
+def test_placing_the_nodes_climbing_and_comparing_lower_for_cuda(study):
     def fit(key):
         nodes = household.integration_nodes(key, study, PARAMETERS, 8)
-        return _examine(_climb(np.zeros(5), study, nodes)[0], study, nodes)[0]
+        draws = jax.tree.map(lambda x: np.stack([x, x]), PARAMETERS)
+        top = _climb(np.zeros(5), study, nodes)[0]
+        return _examine(top, study, nodes)[:3], _pointwise(draws, PARAMETERS, study, nodes)
 
     assert_lowers_for_cuda(fit, jax.random.key(0))
 

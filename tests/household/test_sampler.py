@@ -89,12 +89,16 @@ def test_a_users_hierarchy_runs_under_numpyros_own_driver(example, fitted):
     assert np.median(draws["susceptibility"][:, 0]) == pytest.approx(vaccinated.estimate, rel=0.1)
 
 
-def test_an_iteration_lowers_for_cuda(example):
+@pytest.mark.parametrize("estimate_profile", [False, True])
+def test_an_iteration_lowers_for_cuda(example, estimate_profile):
     sampler = household.Sampler()
-    study = household.load_study(*example, settings={"natural_history.estimate_profile": True})
-    assert_lowers_for_cuda(
-        lambda key: sampler.sample(sampler.init(key, 50, None, (study,), {}), (study,), {}).z, jax.random.key(0)
-    )
+    study = household.load_study(*example, settings={"natural_history.estimate_profile": estimate_profile})
+
+    def draw(key):
+        state = sampler.sample(sampler.init(key, 50, None, (study,), {}), (study,), {})
+        return sampler.postprocess_fn((study,), {})(state.z), state.latent.time, state.tuning.root, *state.sources
+
+    assert_lowers_for_cuda(draw, jax.random.key(0))
 
 
 @pytest.mark.parametrize(
