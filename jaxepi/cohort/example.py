@@ -12,7 +12,7 @@ _MODEL = """\
 # Run: jaxepi cohort fit people.csv --community community.csv --model model.toml --out results
 
 timeline = "fitted"           # or "imputed", or "known" to read the file's own dates
-regression = "transmission"   # or "hazard"
+regression = "transmission"   # or "hazard", which assumes more and can be biased
 age_bands = [11, 60]          # 0-10, 11-59 and 60+
 
 [vaccine]

@@ -254,6 +254,8 @@ def _assumptions(settings: Mapping[str, Any]) -> list[str]:
         + ("" if vaccine["by_dose"] else " People short of a full course count as unvaccinated."),
         "The risk from a housemate does not depend on the size of the household.",
     ]
+    if settings["regression"] == "hazard":
+        assumptions.append("The risk from a housemate rises and falls with the risk from the community.")
     if settings["timeline"] != "known" or settings["undetected"]:
         assumptions.append("The delay distributions are right, for vaccinated and unvaccinated cases alike.")
     return assumptions

@@ -52,10 +52,12 @@ def stated_model(settings: Mapping[str, Any], estimated: Container[str] = ()) ->
         + (f" at the rate {flow['rate']}" if isinstance(flow["rate"], str | int | float) else " at a rate by group")
         for flow in settings.get("flows", ())
     ]
+    # A ready model's own share of first cases gives way to [initial], or to a prior.
+    overruled = {"initial_infected", *settings.get("derived", ()), *settings.get("inputs", ())}
     fixed = [
         f"{name} by group" if isinstance(value, list | dict) else f"{name} = {format_number(value)}"
         for name, value in settings.get("parameters", {}).items()
-        if name not in estimated and name != "initial_infected"  # [initial] or a prior may overrule that one.
+        if name not in estimated and name not in overruled
     ]
     return [
         f"{lead}: {'; '.join(items[:_MOST_STATED])}.{only_first(_MOST_STATED, len(items), what)}"

@@ -135,7 +135,8 @@ def test_a_distribution_is_put_in_words(stated, words):
 
 def test_a_model_is_stated_by_its_flows_and_the_parameters_that_were_not_estimated():
     flow = {"name": "recovery", "source": "I", "target": "R", "rate": "1 / days"}
-    assert stated_model({"flows": [flow], "parameters": {"days": 5.0, "beta": 0.3, "risk": [1, 2]}}, ["beta"]) == [
+    parameters = {"days": 5.0, "beta": 0.3, "risk": [1, 2], "deaths": 0.0}
+    assert stated_model({"flows": [flow], "parameters": parameters, "derived": {"deaths": "beta"}}, ["beta"]) == [
         "The model file's flows are: recovery from I to R at the rate 1 / days.",
         "Taken as known: days = 5; risk by group.",
     ]
