@@ -24,12 +24,13 @@ from jaxepi.compartments.building import build_model
 from jaxepi.compartments.checks import check_run
 from jaxepi.compartments.files import ModelFile
 from jaxepi.compartments.interventions import names
-from jaxepi.compartments.model import evaluated, unchecked_copy
+from jaxepi.compartments.model import evaluated, fixed_scope, unchecked_copy
 from jaxepi.compartments.quantities import YEAR, Formula, evaluate, quantity
 from jaxepi.compartments.reproduction import require_infections, warn_of_other_species, warn_of_unstated_susceptibles
 from jaxepi.core.errors import InputError, expected_names
 from jaxepi.core.parallel import map_tasks
 from jaxepi.core.result import INTERVAL
+from jaxepi.core.run import warn
 
 BASELINE = "as fitted"
 _CHUNK = 100
@@ -94,7 +95,21 @@ def plan_outlook(study: Study) -> Outlook:
         model, series, fitted.solver, fitted.own_names, fitted.constants, also_days=days, also_flows=cases
     )
     scenarios = {name: _alternative(name, scenario, study) for name, scenario in file.scenarios.items()}
+    _warn_of_counted_pulses(file, model)
     return Outlook(series, likelihood, days, cases, scenarios)
+
+
+def _warn_of_counted_pulses(file: CalibrationFile, model: Model) -> None:
+    """Pulses that repeat until the end are counted once, when the model is built."""
+    used: set[str] = set()
+    for pulse in (pulse for part in (file, *file.scenarios.values()) for pulse in part.pulses):
+        if pulse.every is not None and pulse.count is None:
+            evaluate([quantity(file.day_of(pulse.time)), quantity(pulse.every)], fixed_scope(model, used))
+    if varied := sorted(used & set(file.priors).union(*(each.parameters for each in file.scenarios.values()))):
+        warn(
+            f"The number of pulses follows from the model's own {', '.join(varied)}, so earlier or more frequent "
+            "ones stop before the run ends. Give [parameters] the lowest value that a prior or a scenario takes."
+        )
 
 
 def _alternative(name: str, scenario: Scenario, study: Study) -> _Alternative:

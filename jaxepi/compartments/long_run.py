@@ -160,7 +160,7 @@ def _over_a_lifetime(model: Model, people: Array, period: Array, solver: Solver)
     assert model.ageing is not None and model.groups.ages is not None
     *_, younger, oldest = model.groups.ages
     years = oldest + 25 if oldest < math.inf else younger + 125
-    model = evaluated(model)
+    ageing, model = dataclasses.replace(model.ageing, longest_run=years), evaluated(model)
     needed = _LEAD_INFECTIONS * lax.stop_gradient(_days_infected(model))
     lead = _LEAD + jnp.floor(jnp.clip(needed - _LEAD, 0, years * YEAR / 2))
     repeats = period * np.arange(-math.ceil(years * YEAR / SHORTEST_PERIOD), 2)
@@ -170,7 +170,7 @@ def _over_a_lifetime(model: Model, people: Array, period: Array, solver: Solver)
         else each
         for each in model.interventions
     )
-    model = unchecked_copy(model, interventions=schedule, ageing=dataclasses.replace(model.ageing, longest_run=years))
+    model = unchecked_copy(model, interventions=schedule, ageing=ageing)
     # The period that is measured begins on day 0 whatever its length, so that it keeps its place among the
     # cohorts' moves, whose ripple would otherwise swamp the gradient.
     problem = pose(model, -lead[None], jnp.array(-years * YEAR), (), people)

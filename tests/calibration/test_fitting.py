@@ -181,6 +181,13 @@ def test_faults_are_refused_before_fitting(school, options, message):
         calibration.calibrate(*school, **options)
 
 
+def test_a_scenario_that_would_run_out_of_pulses_gets_a_warning(school):
+    pulsed = {"parameters.gap": 30, "pulses": [{"time": 5, "every": "gap", "coverage": 0.1}]}
+    study = read_study(*school, pulsed | {"scenarios.often.parameters.gap": 10}, None)
+    with pytest.warns(UserWarning, match="model's own gap, so earlier or more frequent"):
+        prediction.plan_outlook(study)
+
+
 def test_the_kernels_lower_for_cuda(school):
     study = read_study(*school, None, None)
     posterior, frame = Posterior(study.likelihood, build_unknowns(study.entries)[0]), Frame(np.zeros(3), np.eye(3))
