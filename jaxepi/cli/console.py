@@ -25,7 +25,8 @@ def print_result(result: Result, show: Sequence[str], report: Path | None) -> No
         blocks.append(_table(estimates.loc[~estimates[""].isin(list(named))]))
     blocks += [_table(without_names(table, result)) for table in shown]
     if result.values:
-        values = pd.DataFrame(list(result.values.items()), columns=["", " "], dtype=object)
+        stated = [(name, "none" if value is None else value) for name, value in result.values.items()]
+        values = pd.DataFrame(stated, columns=["", " "], dtype=object)
         blocks.append(_table(values).partition("\n")[2])
     blocks += [
         _wrap(f"{'Not to be trusted' if warning in result.problems else 'Warning'}: {warning}")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -57,7 +58,7 @@ def sweep(
         fields = {}
         for name in Latent._fields if study.has_gaps else ("time", "infectious_from"):
             old = getattr(latent, name)
-            fields[name] = jnp.concatenate([jnp.where(where, getattr(new, name), old[:slots]), old[slots:]])
+            fields[name] = jax.lax.dynamic_update_slice(old, jnp.where(where, getattr(new, name), old[:slots]), (0,))
         return latent._replace(**fields), jnp.where(where, bins, position.bins)
 
     proposed = log_target(*replaced(chosen), guide, rates, study)

@@ -14,6 +14,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 _TARGET_ACCEPTANCE = 0.85
+# In standard deviations given the account. Six such steps make half a turn, to the far side of the mode, which
+# mixes best. Longer ones would be accepted, but would carry the path round towards its start.
+_LARGEST_STEP = 0.5
 _DIVERGENT_ENERGY = 1000
 _SEARCH_SHARE = 0.4
 _MEMORY = 10
@@ -50,7 +53,7 @@ def hamiltonian_step(
     steps: int,
 ) -> Step:
     """One proposal of `steps` leapfrog steps, whose size is jittered so that no path length resonates."""
-    step_size = tuning.step_size * (0.7 + 0.6 * uniforms[-2])
+    step_size = tuning.step_size * (0.8 + 0.4 * uniforms[-2])
     momentum = jax.scipy.special.ndtri(uniforms[:-2])
 
     def leapfrog(carried: tuple[Array, Array], weights: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -87,7 +90,7 @@ def tune(tuning: Tuning, step: Step, iteration: Array, warmup: int) -> Tuning:
     shrinkage = gain * dimension / 2
     shrunk = (precision + shrinkage * jnp.diag(jnp.diag(precision))) / (1 + shrinkage)
     step_size = tuning.step_size * jnp.exp(6 * gain * (step.acceptance - _TARGET_ACCEPTANCE))
-    return Tuning(step_size, precision, _inverse_root(shrunk))
+    return Tuning(jnp.minimum(step_size, _LARGEST_STEP), precision, _inverse_root(shrunk))
 
 
 def _inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -15,8 +15,9 @@ import numpyro
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro import handlers
+from numpyro.distributions import biject_to
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.infer.util import potential_energy
 
 from jaxepi.core.errors import InputError
 from jaxepi.household.augmentation import Position, log_target, sweep
@@ -66,28 +67,28 @@ class Sampler(MCMCKernel):
     sample_field = "z"  # pyright: ignore
     default_fields = ("z", "diverging")  # pyright: ignore
 
-    def __init__(self, priors: Priors = default_priors, *, sweeps: int = 3, leapfrog_steps: int = 5) -> None:
+    def __init__(self, priors: Priors = default_priors, *, sweeps: int = 3, leapfrog_steps: int = 6) -> None:
         self._priors, self._sweeps, self._leapfrog_steps = priors, sweeps, leapfrog_steps
 
     def init(self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> State:
         """Start from `init_params` (unconstrained, by site) or at random."""
         (study,) = model_args
-        rng_key, latent_key, start_key = jax.random.split(rng_key, 3)
         if not jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key):  # From jax.random.PRNGKey.
             rng_key = jax.random.wrap_key_data(rng_key)
         sites, self._profile_is_fixed = self._inspect(study)
         flat, self._unravel = ravel_pytree(sites if init_params is None else init_params)
+        people = len(study.household)
+        rng_key, (for_start, uniforms) = _uniforms(rng_key, flat.shape, (uniforms_needed(study), people))
         if init_params is None:
             # The default priors scale each ratio to its covariate; others may not.
             scales = [covariate_scale(study, side) for side in SIDES if self._priors is not default_priors]
             radius = 2 / jnp.concatenate([jnp.ones(1), *scales]).max()
-            flat = radius * jax.random.uniform(start_key, flat.shape, minval=-1)
+            flat = radius * (2 * for_start - 1)
         self._warmup = num_warmup
         tuning = first_tuning(len(flat), precision=1 + study.households / 10)
         slots = jnp.zeros(study.slots)
         sources = Sources(jnp.zeros(()), slots, slots, jnp.zeros(len(study.slot_pairs.source)))
-        uniforms = jax.random.uniform(latent_key, (uniforms_needed(study), len(study.household)))
-        latent, bins = propose(study, jnp.arange(len(study.household)), uniforms), bins_of(uniforms[0, : study.slots])
+        latent, bins = propose(study, jnp.arange(people), uniforms), bins_of(uniforms[0, : study.slots])
         guide = Guide.untrained(study.slots)
         return State(jnp.zeros((), int), flat, latent, bins, tuning, guide, sources, jnp.array(False), rng_key)
 
@@ -102,7 +103,7 @@ class Sampler(MCMCKernel):
         if not isinstance(parameters, Parameters):
             raise InputError("The priors must return jaxepi.household.Parameters(...).")
         shapes = {
-            name: numpyro.distributions.biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"]))
+            name: biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"]))
             for name, site in trace.items()
             if site["type"] == "sample" and not site["is_observed"]
         }
@@ -111,8 +112,16 @@ class Sampler(MCMCKernel):
         return {name: jnp.zeros(shape) for name, shape in shapes.items()}, parameters.profile_mean is None
 
     def _parameters(self, z: Array, study: Study) -> tuple[Any, dict[str, Array]]:
-        sites = constrain_fn(self._priors, (study,), {}, self._unravel(z), return_deterministic=True)
-        return handlers.substitute(self._priors, data=sites)(study), sites
+        """What the priors return at this position, and the values of their sites."""
+        free = self._unravel(z)
+
+        def constrained(site: dict[str, Any]) -> Any:
+            return biject_to(site["fn"].support)(free[site["name"]]) if site["name"] in free else None
+
+        with handlers.trace() as trace, handlers.substitute(substitute_fn=constrained):
+            parameters = self._priors(study)
+        kept = (name for name, site in trace.items() if name in free or site["type"] == "deterministic")
+        return parameters, {name: trace[name]["value"] for name in kept}
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
         """A draw holds the fields of `Parameters`, and the priors' other sites unless they start with `_`."""

@@ -134,7 +134,7 @@ class HouseholdSampling(Sampling):
     warmup: int = Field(default=300, ge=20, le=10_000_000)
     draws: int = Field(default=2000, ge=10, le=10_000_000)
     sweeps: int = Field(default=3, ge=1, le=1000)
-    leapfrog_steps: int = Field(default=5, ge=1, le=1000)
+    leapfrog_steps: int = Field(default=6, ge=1, le=1000)
 
 
 class MarginalSettings(Settings):
