@@ -28,14 +28,12 @@ def sample_school() -> dict[str, Any]:
     from jaxepi import calibration
 
     settings = {"sampling.warmup": WARMUP, "sampling.draws": DRAWS}
-    first, result = (
-        calibration.calibrate(SCHOOL.with_suffix(".toml"), SCHOOL.with_suffix(".csv"), settings=settings, seed=seed)
-        for seed in (0, 1)
-    )
-    estimates = [result.estimates[name] for name in NAMES]
+    files = SCHOOL.with_suffix(".toml"), SCHOOL.with_suffix(".csv")
+    whole = timed(lambda: calibration.calibrate(*files, settings=settings), repeats=1)
+    estimates = [whole.outcome.estimates[name] for name in NAMES]
     return {
-        "rate": min(estimate.ess or 0 for estimate in estimates) / result.timing["run_s"],
-        "compile_s": first.timing["compile_s"],
+        "rate": min(estimate.ess or 0 for estimate in estimates) / whole.run_s,
+        "costs": whole.costs,
         "medians": [estimate.estimate for estimate in estimates],
     }
 
@@ -43,7 +41,7 @@ def sample_school() -> dict[str, Any]:
 def school_row(options: Options) -> Row:
     from jaxepi.core.mcmc import summarise
 
-    ours, process = isolated(sample_school)
+    ours = isolated(sample_school)
     counts = pd.read_csv(SCHOOL.with_suffix(".csv"))["in_bed"].to_numpy()
     data = {"count": len(counts), "days": np.arange(1.0, len(counts) + 1), "in_bed": counts}
     model, chains = Path(__file__).with_suffix(".stan"), 2 if options.quick else 4
@@ -61,10 +59,9 @@ def school_row(options: Options) -> Row:
         "ESS/s",
         "Stan (rstan)",
         rate,
-        compile_s=ours["compile_s"],
         peer_compile_s=stan and stan.compile_s,
-        peak_mb=process.peak_mb,
-        note="The smallest bulk ESS. Ours counts the whole call, and Stan only warm-up and sampling.",
+        note="smallest ESS; ours counts the whole call, and Stan only warm-up and sampling",
+        **ours["costs"],
     )
 
 
@@ -90,7 +87,7 @@ def _reports_by_scipy(numbers: np.ndarray, method: str) -> np.ndarray:
     return reporting * np.maximum(-np.diff(run.y[:BANDS]), 1e-12)
 
 
-def search_ages(method: str) -> dict[str, float]:
+def search_ages(method: str) -> dict[str, Any]:
     """Both searches from the priors' medians, to the same height of the same density."""
     import jax
     from scipy.optimize import minimize
@@ -142,7 +139,7 @@ def search_ages(method: str) -> dict[str, float]:
     assert abs(theirs.fun - lowest) < SAME_OPTIMUM, (theirs.fun, lowest)
     return {
         "ours": ours.run_s,
-        "compile_s": ours.compile_s,
+        "costs": ours.costs,
         "theirs": seconds,
         "solves": theirs.nfev,
         "with_hessian": with_hessian.run_s,
@@ -152,16 +149,15 @@ def search_ages(method: str) -> dict[str, float]:
 def measure(options: Options) -> Iterator[Row]:
     if SCHOOL.with_suffix(".csv").exists():
         yield school_row(options)
-    found, process = isolated(search_ages, "DOP853")
+    found = isolated(search_ages, "DOP853")
     yield Row(
         f"Best fit of {BANDS + 2} parameters, SEIR in {BANDS} age bands",
         found["ours"],
         peer="SciPy L-BFGS-B, finite differences",
         theirs=found["theirs"],
-        compile_s=found["compile_s"],
-        peak_mb=process.peak_mb,
-        note=f"From one start. SciPy is stopped within {SAME_OPTIMUM} of our log density, after {found['solves']:,} "
-        f"solves. With the Hessian for intervals, ours takes {found['with_hessian']:.2g} s.",
+        note=f"from one start; SciPy is stopped within {SAME_OPTIMUM} of our log density, after {found['solves']:,} "
+        f"solves; with the Hessian for intervals, ours takes {found['with_hessian']:.2g} s",
+        **found["costs"],
     )
 
 

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import Options, Row, isolated, jaxepi_command, main, process, timed
+from benchmarks.harness import Options, Row, isolated, jaxepi_command, main, on_two_cores, peak_mb, process, timed
 
 _PUBLISHED = 2_305_704
 _SHORT_CHAINS = {"sampling": {"chains": 2, "warmup": 2, "draws": 10, "sweeps": 1}}
@@ -27,57 +27,74 @@ def measure(options: Options) -> Iterator[Row]:
         small, large = Path(scratch, "small"), Path(scratch, "large")
         for folder, people in ((small, size), (large, 10 * size)):
             process(jaxepi_command("cohort", "simulate", "--people", people, "--out", folder))
-        before, _ = isolated(time_stages, str(small), cores=cores)
-        after, whole = isolated(time_stages, str(large), cores=cores)
+        before, after = (isolated(time_stages, str(folder), cores=cores) for folder in (small, large))
         for timeline, label in (("imputed", "100 imputations"), ("fitted", "fitted timelines")):
             files = (small / "people.csv", "--community", small / "community.csv")
             run = process(jaxepi_command("cohort", "fit", *files, "--timeline", timeline, "--json"))
-            timing = json.loads(run.output)["timing"]
-            larger = f"{10 * size:,} people take {after['imputed']:.0f} s and {whole.peak_mb:,.0f} MB"
+            larger = f"{10 * size:,} people take {after['imputed']:.0f} s and {after['peak_mb']:,.0f} MB"
             yield Row(
-                f"cohort fit, {size:,} people from a file, {label}",
-                timing["run_s"],
+                f"Registry of {size:,} from a file, {label}",
+                json.loads(run.output)["timing"]["run_s"],
                 cores=cores,
-                compile_s=timing["compile_s"],
-                process_s=run.seconds,
-                peak_mb=run.peak_mb,
                 growth=after[timeline] / before[timeline],
                 note=larger if timeline == "imputed" else "growth is that of short chains, without reading",
+                **run.costs,
             )
+        yield on_two_cores(f"100 imputations of a registry of {size:,}", options, time_imputations, str(small))
     jobs = [(against_expansion, 60_000), (against_statsmodels, 8000), (against_numpy, size)]
     for job, people in jobs:
-        yield Row(**isolated(job, people // 2 if options.quick and people != size else people)[0])
+        yield Row(**isolated(job, people // 2 if options.quick and people != size else people))
+
+
+def _registry(folder: str, model: Any) -> Any:
+    from jaxepi.cohort.reading import build_registry, read_files
+
+    return build_registry(read_files(Path(folder, "people.csv"), Path(folder, "community.csv"), None, model), model)
+
+
+def time_imputations(folder: str) -> dict[str, float]:
+    import numpy as np
+
+    from jaxepi.cohort.counting import Cohort
+    from jaxepi.cohort.draws import fit_draws
+    from jaxepi.cohort.regressions import TransmissionRegression
+    from jaxepi.cohort.settings import Model
+
+    registry = _registry(folder, model := Model(timeline="imputed"))
+    cohort, regression = Cohort.of(registry), TransmissionRegression(registry)
+    found = timed(lambda: fit_draws(cohort, regression, model, np.random.SeedSequence(0), None), repeats=1)
+    return {"ours": found.run_s, **found.costs}
 
 
 def time_stages(folder: str) -> dict[str, float]:
-    """Seconds without compilation, reading the file only once."""
+    """Seconds without compilation, reading the file only once, and the peak memory."""
     from jaxepi.cohort.fitting import fit_registry
-    from jaxepi.cohort.reading import build_registry, read_files
     from jaxepi.cohort.settings import load_model
     from jaxepi.core.run import recording
 
     models = {name: load_model(_SHORT_CHAINS, None, timeline=name) for name in ("imputed", "fitted")}
     start = time.perf_counter()
-    paths = (Path(folder, "people.csv"), Path(folder, "community.csv"))
-    registry = build_registry(read_files(*paths, None, models["imputed"]), models["imputed"])
+    registry = _registry(folder, models["imputed"])
     seconds = {}
     for name, model in models.items():
         with recording() as record:
             fit_registry(registry, model, seed=0)
         seconds[name] = time.perf_counter() - start - record.compile_seconds
         start = time.perf_counter()
-    return seconds
+    return seconds | {"peak_mb": peak_mb()}
 
 
-def _small_fit(size: int, **options: Any) -> tuple[Any, Any, Any]:
+def _small_fit(size: int, **options: Any) -> tuple[Any, Any, Any, dict[str, Any]]:
+    """The two tables, the result, and our side of a row."""
     from jaxepi import cohort
 
-    people, community, _ = cohort.simulate(_SMALL, people=size).tables.values()
-    return (
-        people,
-        community,
-        timed(lambda: cohort.fit(people, community=community, timeline="known", **options)),
-    )
+    def run(size: int) -> tuple[Any, Any, Any]:
+        people, community, _ = cohort.simulate(_SMALL, people=size).tables.values()
+        return people, community, timed(lambda: cohort.fit(people, community=community, timeline="known", **options))
+
+    people, community, ours = run(size)
+    row = {"ours": ours.run_s, "growth": run(10 * size)[2].run_s / ours.run_s, **ours.costs}
+    return people, community, ours.outcome, row
 
 
 def against_expansion(size: int) -> dict[str, Any]:
@@ -87,27 +104,25 @@ def against_expansion(size: int) -> dict[str, Any]:
     from jaxepi.cohort.regressions import TransmissionRegression
     from jaxepi.cohort.settings import Model
 
-    people, community, ours = _small_fit(size)
+    people, community, result, ours = _small_fit(size)
     model = Model(timeline="known")
     regression = TransmissionRegression(build_registry(read_files(people, community, None, model), model))
     start = time.perf_counter()
     theirs = regression.fit(expand(people, community), drawn=False)
     seconds = time.perf_counter() - start
-    assert abs(theirs.log_likelihood - ours.outcome.values["log_likelihood"]) < 1e-4
-    return {
-        "job": f"transmission regression, {size:,} people from a frame, known timelines",
-        "ours": ours.run_s,
-        "compile_s": ours.compile_s,
+    assert abs(theirs.log_likelihood - result.values["log_likelihood"]) < 1e-4
+    return ours | {
+        "job": f"Transmission regression, {size:,} people from a frame, known timelines",
         "peer": "the same JAX fit on expanded person-days",
         "theirs": seconds,
-        "note": f"{ours.outcome.values['person_days']:,} person-days; the lead grows with size",
+        "note": f"{result.values['person_days']:,} person-days; the lead grows with size",
     }
 
 
 def against_statsmodels(size: int) -> dict[str, Any]:
     from benchmarks.cohort_peers import expand, fit_with_statsmodels
 
-    people, community, ours = _small_fit(size, regression="hazard")
+    people, community, result, ours = _small_fit(size, regression="hazard")
     seconds = None
     if find_spec("statsmodels"):
         import statsmodels.api  # noqa: F401  (Its import is not to be timed.)
@@ -117,11 +132,9 @@ def against_statsmodels(size: int) -> dict[str, Any]:
         start = time.perf_counter()
         theirs = fit_with_statsmodels(expand(people, community), formula)
         seconds = time.perf_counter() - start
-        assert abs(theirs.llf - ours.outcome.values["log_likelihood"]) < 1e-2
-    return {
-        "job": f"hazard regression, {size:,} people from a frame, known timelines",
-        "ours": ours.run_s,
-        "compile_s": ours.compile_s,
+        assert abs(theirs.llf - result.values["log_likelihood"]) < 1e-2
+    return ours | {
+        "job": f"Hazard regression, {size:,} people from a frame, known timelines",
         "peer": "statsmodels on expanded person-days",
         "theirs": seconds,
     }
@@ -149,7 +162,7 @@ def against_numpy(size: int) -> dict[str, Any]:
     keys, days = theirs.outcome
     assert np.array_equal(ours.outcome.at_risk[exposed], days[np.argsort(keys)])
     return {
-        "job": f"counting the person-days of {size:,} people, for one draw of the timelines",
+        "job": f"Counting the person-days of {size:,} people, for one draw of the timelines",
         "ours": ours.run_s,
         "compile_s": ours.compile_s,
         "peer": "vectorised NumPy",

@@ -26,26 +26,26 @@ ABSOLUTE_TO_RELATIVE = 1e-4
 BATCH = 1000
 SCALES = np.linspace(0.8, 1.2, BATCH)  # Of the infection rate, across a batch.
 DAYS = {"awareness": np.arange(401.0), "seir": np.arange(366.0)}
-TITLES = {"awareness": "Awareness ODE, 153 states", "seir": "SEIR in 16 age bands"}
+TITLES = {"awareness": "Awareness ODE, 153 states, 7 parameters", "seir": "SEIR in 16 age bands, 19 parameters"}
 
 
-def seir_inputs() -> dict[str, Any]:
-    """A population in shares, with reciprocal contacts that favour one's own age."""
-    bands = np.arange(16)
-    population = np.linspace(1.3, 0.7, 16) / 16
+def seir_inputs(factor: int = 1) -> dict[str, Any]:
+    """A population in shares, with reciprocal contacts that favour one's own age, in 16 × `factor` bands."""
+    bands = np.arange(16 * factor) / factor
+    population = np.linspace(1.3, 0.7, len(bands)) / len(bands)
     contacts = (6 + 40 * np.exp(-np.abs(bands[:, None] - bands))) * population
     rates = {"infection_rate": 0.05, "progression_rate": 0.25, "recovery_rate": 0.2}
-    return {"population": population, "contacts": contacts, "susceptibility": np.linspace(0.6, 1, 16), **rates}
+    return {"population": population, "contacts": contacts, "susceptibility": np.linspace(0.6, 1, len(bands)), **rates}
 
 
-def _our_model(name: str, levels: int = 50) -> Any:
+def _our_model(name: str, factor: int = 1) -> Any:
     from jaxepi import models
     from jaxepi.compartments import Flow, Groups, Model
 
     if name == "awareness":
-        return models.awareness(levels=levels)
-    inputs = seir_inputs()
-    groups = Groups(range(16), inputs.pop("population"), inputs.pop("contacts"))
+        return models.awareness(levels=51 * factor - 1)
+    inputs = seir_inputs(factor)
+    groups = Groups(range(16 * factor), inputs.pop("population"), inputs.pop("contacts"))
     flows = [
         Flow("infection", "S", "E", "infection_rate * susceptibility * contacts_with(I)"),
         Flow("progression", "E", "I", "progression_rate"),
@@ -108,35 +108,37 @@ def _loosest(prevalence: Callable[[float], Any], truth: np.ndarray) -> float:
     return next(rtol for rtol in TOLERANCES if np.abs(prevalence(rtol) - truth).max() <= ACCURACY * truth.max())
 
 
-def time_ours_and_scipy(name: str, quick: bool) -> dict[str, Any]:
-    """Seconds for a solve, a batch and a gradient."""
-    import jax
-
+def _our_prevalence(name: str, model: Any, rtol: float) -> Callable[[Any], Any]:
     from jaxepi.compartments import Solver, solve
 
-    model, truth, repeats = _our_model(name), reference(name), 15 if quick else 51
+    options = {"flows": (), "by_group": False, "solver": Solver(rtol=rtol, atol=rtol * ABSOLUTE_TO_RELATIVE)}
+    return lambda values: solve(model.with_values(values), DAYS[name], **options)["I"][:, 0]
 
-    def prevalence(rtol: float, model: Any = model) -> Callable[[Any], Any]:
-        solver = Solver(rtol=rtol, atol=rtol * ABSOLUTE_TO_RELATIVE)
-        options = {"flows": (), "by_group": False, "solver": solver}
-        return lambda values: solve(model.with_values(values), DAYS[name], **options)["I"][:, 0]
 
-    values = jax.device_put(model.parameters)
-    rtol = _loosest(lambda rtol: jax.jit(prevalence(rtol))(values), truth)
-    jax.clear_caches()
-    ours = prevalence(rtol)
-    single, gradient = jax.jit(ours), jax.jit(jax.grad(lambda values: (ours(values) ** 2).sum()))
-    batch = jax.jit(jax.vmap(lambda scale: ours(values | {"infection_rate": scale * values["infection_rate"]})))
-    found: dict[str, Any] = {
-        "rtol": rtol,
-        "parameters": sum(np.size(value) for value in values.values()),
-        "single": timed(lambda: single(values), repeats)[:2],
-        "gradient": timed(lambda: gradient(values), repeats)[:2],
-        "batch": timed(lambda: batch(SCALES), 1 if quick else 3)[:2],
-    }
-    if name == "awareness" and not quick:
-        larger = jax.jit(prevalence(rtol, _our_model(name, levels=509)))
-        found["growth"] = timed(lambda: larger(values)).run_s / found["single"][0]
+def our_tolerance(name: str) -> float:
+    model = _our_model(name)
+    return _loosest(lambda rtol: _our_prevalence(name, model, rtol)(model.parameters), reference(name))
+
+
+def time_ours(name: str, job: str, rtol: float, quick: bool) -> dict[str, Any]:
+    """A solve, a batch or a gradient; and the same with ten times the states."""
+    import jax
+
+    def run(factor: int) -> Any:
+        model = _our_model(name, factor)
+        ours, values = _our_prevalence(name, model, rtol), jax.device_put(model.parameters)
+        if job == "batch":
+            batch = jax.jit(jax.vmap(lambda scale: ours(values | {"infection_rate": scale * values["infection_rate"]})))
+            return timed(lambda: batch(SCALES), 1 if quick or factor > 1 else 3)
+        function = jax.jit(ours if job == "single" else jax.grad(lambda values: (ours(values) ** 2).sum()))
+        return timed(lambda: function(values), 51)
+
+    found = run(1)
+    return {"ours": found.run_s, "growth": None if quick else run(10).run_s / found.run_s, **found.costs}
+
+
+def time_scipy(name: str, quick: bool) -> dict[str, Any]:
+    truth = reference(name)
 
     def scipy_seconds(method: str) -> tuple[float, str, float]:
         rtol = _loosest(lambda rtol: _scipy_prevalence(name, method, rtol), truth)
@@ -147,28 +149,39 @@ def time_ours_and_scipy(name: str, quick: bool) -> dict[str, Any]:
     for scale in sample:
         _scipy_prevalence(name, method, rtol, scale)
     batch_seconds = (time.perf_counter() - start) * BATCH / len(sample)
-    return found | {"scipy": {"method": method, "single": seconds, "batch": batch_seconds}}
+    return {
+        "method": method,
+        "single": seconds,
+        "batch": batch_seconds,
+        "batch_note": f"timed on {len(sample)} of them",
+    }
 
 
-def time_measles(job: str) -> tuple[float, float]:
-    """Seconds of computing and of compiling."""
+def time_measles(job: str, quick: bool) -> dict[str, Any]:
+    """Growth is from 6 years to 60."""
     import jax
 
     from jaxepi import models
     from jaxepi.compartments import solve
 
-    model, months = models.measles(), np.arange(721) * 365 / 12
+    model = models.measles()
     if job == "interval":
         schedule = models.Schedule(pulse_coverage=0.85, pulse_ages="1-7", interval=5.0)
-        return timed(lambda: models.longest_interval(model, schedule), 3)[:2]
+        search = timed(lambda: models.longest_interval(model, schedule), 3)
+        return {"ours": search.run_s, **search.costs}
 
-    def cases(values: Any, coverage: Any, interval: Any) -> Any:
-        pulses = models.Schedule(pulse_coverage=coverage, interval=interval).interventions(0.78, 12)
-        run = solve(model.with_values(values).replace(interventions=pulses), months, flows=["infection"])
-        return run.cumulative("infection")[-1].sum()
+    def run(years: int) -> Any:
+        def cases(values: Any, coverage: Any, interval: Any) -> Any:
+            pulses = models.Schedule(pulse_coverage=coverage, interval=interval).interventions(0.78, -(-years // 5))
+            months = np.arange(12 * years + 1) * 365 / 12
+            solution = solve(model.with_values(values).replace(interventions=pulses), months, flows=["infection"])
+            return solution.cumulative("infection")[-1].sum()
 
-    function = jax.jit(jax.grad(cases, (0, 1, 2)) if job == "gradient" else cases)
-    return timed(lambda: function(model.parameters, 0.85, 5.0), 1 if job == "gradient" else 3)[:2]
+        function = jax.jit(jax.grad(cases, (0, 1, 2)) if job == "gradient" else cases)
+        return timed(lambda: function(model.parameters, 0.85, 5.0), 3)
+
+    found = run(60)
+    return {"ours": found.run_s, "growth": None if quick else found.run_s / run(6).run_s, **found.costs}
 
 
 def _run_peer(command: list[Any] | None, quick: bool) -> dict[str, Any]:
@@ -203,40 +216,30 @@ def _peer_commands() -> dict[str, list[Any] | None]:
 def measure(options: Options) -> Iterator[Row]:
     """Solves, batches and gradients of two models, and three jobs of measles."""
     for name, title in TITLES.items():
-        found, _ = isolated(time_ours_and_scipy, name, options.quick)
-        scipy = found["scipy"]
-        peers = {"SciPy": scipy}
+        rtol, peers = isolated(our_tolerance, name), {"SciPy": isolated(time_scipy, name, options.quick)}
         if name == "seir":
             peers |= {peer: _run_peer(command, options.quick) for peer, command in _peer_commands().items()}
-        count = found["parameters"]
-        jobs = {"single": "one solve", "batch": f"{BATCH:,} solves", "gradient": f"gradient in {count} parameters"}
+        jobs = {"single": "one solve", "batch": f"{BATCH:,} solves", "gradient": "gradient"}
+        found = {job: isolated(time_ours, name, job, rtol, options.quick) for job in jobs}
         for job, words in jobs.items():
-            seconds, compile_s = found[job]
-            for peer, theirs in peers.items():
-                if peer == "SciPy" and job == "gradient":
-                    continue
-                notes = [theirs.get("method", ""), theirs.get(f"{job}_note", "")]
-                notes += ["timed on 40 of them"] * (peer == "SciPy" and job == "batch")
+            cost = f"costs {found[job]['ours'] / found['single']['ours']:.1f} solves" * (job == "gradient")
+            rivals = {peer: theirs for peer, theirs in peers.items() if (peer, job) != ("SciPy", "gradient")}
+            for peer, theirs in (rivals or {"": {}}).items():
                 yield Row(
                     f"{title}: {words}",
-                    seconds,
                     peer=peer,
                     theirs=theirs.get(job),
-                    compile_s=compile_s,
                     peer_compile_s=theirs.get(f"{job}_compile"),
-                    growth=found.get("growth") if job == "single" else None,
-                    note="; ".join(filter(None, notes)),
+                    note="; ".join(filter(None, [cost, theirs.get("method"), theirs.get(f"{job}_note")])),
+                    **found[job],
                 )
-        solves = found["gradient"][0] / found["single"][0]
-        yield Row(f"{title}: cost of the {jobs['gradient']}", solves, "solves", compile_s=found["gradient"][1])
     measles = {
         "solve": "Measles by age: 60 years with pulses",
         "interval": "Measles by age: search for the longest interval",
         "gradient": "Measles by age: gradient over 60 years",
     }
     for job, title in measles.items():
-        (seconds, compile_s), whole = isolated(time_measles, job)
-        yield Row(title, seconds, compile_s=compile_s, process_s=whole.seconds, peak_mb=whole.peak_mb)
+        yield Row(title, **isolated(time_measles, job, options.quick))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ A benchmark is a module with `measure(options) -> Iterator[Row]`, run as `python
 import argparse
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -13,10 +14,13 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE_DATA = Path(os.environ.get("JAXEPI_DATA", ROOT.parent / "shared" / "data"))
+
+_STARTED = time.perf_counter()
 
 
 @dataclass(frozen=True)
@@ -57,31 +61,52 @@ class Row:
 
 
 class Timed(NamedTuple):
+    """`process_s` and `peak_mb` are this process's when the first call ended, so they suit only its first job."""
+
     run_s: float
-    compile_s: float
     outcome: Any
+    compile_s: float
+    process_s: float
+    peak_mb: float
+
+    @property
+    def costs(self) -> dict[str, Any]:
+        """For a `Row`."""
+        return {"compile_s": self.compile_s, "process_s": self.process_s, "peak_mb": self.peak_mb}
+
+
+def peak_mb() -> float:
+    """Of this process, so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def timed(function: Callable[[], Any], repeats: int = 5) -> Timed:
-    """The median time of `repeats` calls, and the compile time of one call before them."""
+    """The median time of `repeats` calls, and the costs of one call before them."""
     import jax
 
     from jaxepi.core.run import recording
 
     with recording() as record:
         outcome = jax.block_until_ready(function())
+    costs = record.compile_seconds, time.perf_counter() - _STARTED, peak_mb()
     seconds = []
     for _ in range(repeats):
         start = time.perf_counter()
         jax.block_until_ready(function())
         seconds.append(time.perf_counter() - start)
-    return Timed(sorted(seconds)[len(seconds) // 2], record.compile_seconds, outcome)
+    return Timed(median(seconds), outcome, *costs)
 
 
 class Process(NamedTuple):
     seconds: float
     peak_mb: float
     output: str
+
+    @property
+    def costs(self) -> dict[str, Any]:
+        """For a `Row`, of a jaxepi command with `--json`."""
+        compile_s = json.loads(self.output)["timing"]["compile_s"]
+        return {"compile_s": compile_s, "process_s": self.seconds, "peak_mb": self.peak_mb}
 
 
 def process(
@@ -107,16 +132,23 @@ def jaxepi_command(*arguments: object) -> list[object]:
     return [Path(sys.executable).with_name("jaxepi"), *arguments]
 
 
-def isolated(function: Callable[..., Any], *arguments: Any, cores: int | None = 1) -> tuple[Any, Process]:
+def isolated(function: Callable[..., Any], *arguments: Any, cores: int | None = 1) -> Any:
     """Call a benchmark module's function in a new float64 process on `cores` cores. All values are JSON."""
     module = Path(function.__code__.co_filename).stem
     code = (
-        f"import json, sys; from benchmarks.{module} import {function.__name__} as f; "
+        f"import json, sys, benchmarks.harness; from benchmarks.{module} import {function.__name__} as f; "
         "print(json.dumps(f(*json.loads(sys.argv[1]))))"
     )
     command = [sys.executable, "-c", code, json.dumps(arguments)]
-    finished = process(command, cores=cores, environment={"JAX_ENABLE_X64": "1"})
-    return json.loads(finished.output.splitlines()[-1]), finished
+    return json.loads(process(command, cores=cores, environment={"JAX_ENABLE_X64": "1"}).output.splitlines()[-1])
+
+
+def on_two_cores(job: str, options: Options, function: Callable[..., dict[str, Any]], *arguments: Any) -> Row:
+    """A job beside itself on one core. They take turns, as the host's speed drifts. `function` gives a row's fields."""
+    turns = [[isolated(function, *arguments, cores=n) for n in (1, 2)] for _ in range(1 if options.quick else 3)]
+    one, two = sorted(turns, key=lambda pair: pair[0]["ours"] / pair[1]["ours"])[len(turns) // 2]
+    ratios = ", ".join(f"{slow['ours'] / fast['ours']:.2f}" for slow, fast in turns)
+    return Row(job, **two, peer="ourselves on one core", theirs=one["ours"], cores=2, note=f"median of {ratios}")
 
 
 def main(measure: Callable[[Options], Iterable[Row]]) -> None:

@@ -3,22 +3,32 @@
 import json
 import tempfile
 from collections.abc import Iterator
+from statistics import median
 from typing import Any
 
-from benchmarks.harness import REFERENCE_DATA, Options, Row, isolated, jaxepi_command, main, process, timed
+from benchmarks.harness import (
+    REFERENCE_DATA,
+    Options,
+    Process,
+    Row,
+    isolated,
+    jaxepi_command,
+    main,
+    on_two_cores,
+    process,
+    timed,
+)
 
 DATA, MODEL = (REFERENCE_DATA / "household" / name for name in ("sheba.csv", "sheba.toml"))
 
 
-def _smallest_ess(estimates: dict[str, Any]) -> float:
-    return min(estimate["ess"] for estimate in estimates.values() if "ess" in estimate)
+def _ess_per_second(finished: Process) -> float:
+    result = json.loads(finished.output)
+    return min(each["ess"] for each in result["estimates"].values() if "ess" in each) / result["timing"]["run_s"]
 
 
-def _command(*arguments: object, cache: str, cores: int) -> tuple[dict[str, Any], Any]:
-    finished = process(
-        jaxepi_command(*arguments, "--json"), cores=cores, environment={"JAX_COMPILATION_CACHE_DIR": cache}
-    )
-    return json.loads(finished.output), finished
+def _command(*arguments: object, cache: str, cores: int) -> Process:
+    return process(jaxepi_command(*arguments, "--json"), cores=cores, environment={"JAX_COMPILATION_CACHE_DIR": cache})
 
 
 def published_algorithm(iterations: int) -> dict[str, float]:
@@ -85,26 +95,22 @@ def published_algorithm(iterations: int) -> dict[str, float]:
     @jax.jit
     def chain(key: Any) -> Any:
         times = household.draw_infection_times(key, study)
-        return jax.lax.scan(iteration, (start, times, log_likelihood(start, times)), jax.random.split(key, iterations))[
-            1
-        ]
+        first = start, times, log_likelihood(start, times)
+        return jax.lax.scan(iteration, first, jax.random.split(key, iterations))[1]
 
-    run_s, compile_s, draws = timed(lambda: chain(jax.random.key(0)), repeats=1)
+    run_s, draws, compile_s, *_ = timed(lambda: chain(jax.random.key(0)), repeats=1)
     estimates = summarise({str(i): x[None] for i, x in enumerate(np.asarray(draws)[300:].T)})
     ess = min(estimate.ess or 0 for estimate in estimates.values())
     return {"rate": ess / run_s, "compile_s": compile_s, "transmission_rate": float(np.exp(estimates["1"].estimate))}
 
 
-def iteration_time(copies: int, large_household: bool) -> float:
-    """Seconds for one iteration on copies of Sheba, perhaps with a household of 50 of whom half are cases."""
+def _sheba(copies: int = 1, *, large_household: bool = False) -> Any:
+    """Copies of the study, perhaps with a household of 50 of whom half are cases."""
     import warnings
 
-    import jax
     import pandas as pd
 
     from jaxepi import household
-    from jaxepi.household.posterior import sample_posterior
-    from jaxepi.household.settings import HouseholdSampling
 
     warnings.simplefilter("ignore")
     people = pd.read_csv(DATA).drop(columns=["person", "index"])
@@ -113,86 +119,95 @@ def iteration_time(copies: int, large_household: bool) -> float:
         onsets = [60 + member if member < 25 else None for member in range(50)]
         outcomes = ["symptomatic"] * 25 + ["uninfected"] * 25
         parts.append(people.head(50).assign(household=999, onset=onsets, outcome=outcomes, followup_end=100))
-    study = household.load_study(pd.concat(parts), MODEL)
-    sampling = HouseholdSampling(chains=1, warmup=50, draws=max(50, 2000 // copies))
-    seconds = timed(lambda: sample_posterior(jax.random.key(0), study, sampling), repeats=1 if copies > 10 else 3).run_s
-    return seconds / (sampling.warmup + sampling.draws)
+    return household.load_study(pd.concat(parts), MODEL)
+
+
+def _time_chains(study: Any, repeats: int, **sampling: int) -> Any:
+    import jax
+
+    from jaxepi.household.posterior import sample_posterior
+    from jaxepi.household.settings import HouseholdSampling
+
+    return timed(lambda: sample_posterior(jax.random.key(0), study, HouseholdSampling(**sampling)), repeats)
+
+
+def chains_time() -> dict[str, float]:
+    chains = _time_chains(_sheba(), 3)
+    return {"ours": chains.run_s, **chains.costs}
+
+
+def iteration_time(copies: int) -> dict[str, float]:
+    draws = max(50, 2000 // copies)
+    chain = _time_chains(_sheba(copies), 3, chains=1, warmup=50, draws=draws)
+    return {"ours": chain.run_s / (50 + draws), **chain.costs}
+
+
+def large_household_time() -> dict[str, float]:
+    studies = [_sheba(large_household=True), _sheba()]
+    turns = [[_time_chains(study, 1, chains=1, warmup=50, draws=950) for study in studies] for _ in range(7)]
+    ours, theirs = (median(chain.run_s for chain in chains) / 1000 for chains in zip(*turns, strict=True))
+    return {"ours": ours, "theirs": theirs, **turns[0][0].costs}
 
 
 def adequacy_time() -> dict[str, float]:
-    import warnings
-
     import jax
 
-    from jaxepi import household
     from jaxepi.household.adequacy import replicate
-    from jaxepi.household.posterior import sample_posterior
-    from jaxepi.household.settings import CheckSettings, HouseholdSampling
+    from jaxepi.household.settings import CheckSettings
 
-    warnings.simplefilter("ignore")
-    study, key = household.load_study(DATA, MODEL), jax.random.key(0)
-    fit = timed(lambda: sample_posterior(key, study, HouseholdSampling()), repeats=1)
-    simulations = timed(lambda: replicate(key, fit.outcome, study, CheckSettings()), repeats=3)
-    return {"ours": simulations.run_s, "theirs": fit.run_s, "compile_s": simulations.compile_s}
+    fit = _time_chains(study := _sheba(), 1)
+    simulations = timed(lambda: replicate(jax.random.key(0), fit.outcome, study, CheckSettings()), repeats=3)
+    return {"ours": simulations.run_s, "theirs": fit.run_s, **simulations.costs}
+
+
+def whole_processes(job: str, arguments: list[object], options: Options) -> Iterator[Row]:
+    """With an empty compilation cache, and then again."""
+    turns = []
+    for _ in range(1 if options.quick else 3):
+        with tempfile.TemporaryDirectory() as cache:
+            turns.append([_command(*arguments, cache=cache, cores=2) for _ in range(2)])
+    for state, runs in zip(("cold", "cached"), zip(*turns, strict=True), strict=True):
+        middle = sorted(runs)[len(runs) // 2]
+        note = f"median of {', '.join(f'{run.seconds:.1f}' for run in runs)}"
+        yield Row(f"{job}, whole process, {state}", middle.seconds, cores=2, note=note, **middle.costs)
 
 
 def measure(options: Options) -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as out:
-        yield Row("`jaxepi --help`", sorted(process(jaxepi_command("--help")).seconds for _ in range(5))[2])
-        demo = ["demo", "--out", out]
-        fit = ["household", "fit", DATA, "--model", MODEL]
-        jobs = {"`jaxepi demo`": demo} | ({"Household fit of Sheba": fit} if DATA.exists() else {})
-        for job, arguments in jobs.items():
-            for state in ("cold", "cached"):
-                result, finished = _command(*arguments, cache=f"{cache}/{arguments[0]}", cores=2)
-                compile_s = result["timing"]["compile_s"]
-                yield Row(
-                    f"{job}, whole process, {state}",
-                    finished.seconds,
-                    cores=2,
-                    compile_s=compile_s,
-                    peak_mb=finished.peak_mb,
-                )
-        if not DATA.exists():
-            return
-        two_cores = result["timing"]["run_s"]
-        runs = [
-            _command(*fit, "--seed", seed, cache=f"{cache}/one", cores=1) for seed in range(2 if options.quick else 5)
-        ]
-    rates = sorted(_smallest_ess(result["estimates"]) / result["timing"]["run_s"] for result, _ in runs)
-    one_core = sorted(result["timing"]["run_s"] for result, _ in runs)[len(runs) // 2]
-    peer, _ = isolated(published_algorithm, 4000 if options.quick else 12_000)
-    ours = runs[0][0]["estimates"]["transmission_rate"]
+    middle = sorted(process(jaxepi_command("--help")) for _ in range(5))[2]
+    yield Row("`jaxepi --help`, whole process", middle.seconds, process_s=middle.seconds, peak_mb=middle.peak_mb)
+    with tempfile.TemporaryDirectory() as out:
+        yield from whole_processes("`jaxepi demo`", ["demo", "--out", out], options)
+    if not DATA.exists():
+        return
+    fit: list[object] = ["household", "fit", DATA, "--model", MODEL]
+    yield from whole_processes("Household fit of Sheba", fit, options)
+    with tempfile.TemporaryDirectory() as cache:
+        runs = [_command(*fit, "--seed", seed, cache=cache, cores=1) for seed in range(1 if options.quick else 5)]
+    rates = sorted(map(_ess_per_second, runs))
+    peer = isolated(published_algorithm, 4000 if options.quick else 12_000)
+    ours = json.loads(runs[0].output)["estimates"]["transmission_rate"]
     if abs(peer["transmission_rate"] - ours["estimate"]) > 0.1 * (ours["upper"] - ours["lower"]):
         raise AssertionError("The two samplers disagree.")
     yield Row(
         "Household fit of Sheba, smallest ESS",
-        rates[len(rates) // 2],
+        median(rates),
         "ESS/s",
         "the published algorithm, on our likelihood",
         peer["rate"],
-        compile_s=runs[0][0]["timing"]["compile_s"],
         peer_compile_s=peer["compile_s"],
-        note=f"Median of {len(rates)} seeds ({rates[0]:.0f} to {rates[-1]:.0f}), from reading the file to the result.",
+        note=f"from reading the file to the result; by seed, {', '.join(f'{rate:.0f}' for rate in rates)}",
+        **runs[0].costs,
     )
-    yield Row("Household chains on two cores", two_cores, peer="ourselves on one", theirs=one_core, cores=2)
+    yield on_two_cores("Household chains of Sheba", options, chains_time)
     if options.quick:
         return
-    previous = base = 0.0
-    for copies in (1, 10, 100):
-        seconds, finished = isolated(iteration_time, copies, False)
-        growth = seconds / previous if previous else None
-        yield Row(f"Household iteration, {210 * copies:,} households", seconds, peak_mb=finished.peak_mb, growth=growth)
-        previous, base = seconds, base or seconds
-    note = "Its pairs are 64% as many as all the other households have."
-    yield Row(
-        "Household iteration, with one of 50 added",
-        isolated(iteration_time, 1, True)[0],
-        peer="without it",
-        theirs=base,
-        note=note,
-    )
-    yield Row("2,000 adequacy simulations", peer="the fit's sampling", **isolated(adequacy_time)[0])
+    sizes = {copies: isolated(iteration_time, copies) for copies in (1, 10, 100)}
+    for copies, found in sizes.items():
+        growth = sizes[10 * copies]["ours"] / found["ours"] if 10 * copies in sizes else None
+        yield Row(f"Household iteration, {210 * copies:,} households", growth=growth, **found)
+    note = "it adds 64% to the pairs"
+    yield Row("Household iteration, with one of 50", peer="without it", note=note, **isolated(large_household_time))
+    yield Row("2,000 adequacy simulations", peer="the fit's sampling", **isolated(adequacy_time))
 
 
 if __name__ == "__main__":

@@ -14,17 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Options, Row, isolated, jaxepi_command, main, process, timed
+from benchmarks.harness import Options, Row, isolated, jaxepi_command, main, on_two_cores, process, timed
 
 NO_AWARENESS = {"awareness_rate": 0, "generation_rate": 0}
 
 
 def measure(options: Options) -> Iterator[Row]:
-    for job in (against_eon, against_jax, with_hubs):
-        rows, _ = isolated(job, options.quick)
-        yield from (Row(**row) for row in rows)
-    (one, _), (two, _) = (isolated(ensemble_seconds, cores=cores) for cores in (1, 2))
-    yield Row("Network ensemble, 60 runs with awareness", two, peer="jaxepi on one core", theirs=one, cores=2)
+    for job in (against_fast_sir, against_contagion, against_jax, with_hubs):
+        yield from (Row(**row) for row in isolated(job, options.quick))
+    yield on_two_cores("Network ensemble, 200 runs with awareness", options, time_ensemble)
     yield from million_people(options.quick)
 
 
@@ -50,10 +48,8 @@ def million_people(quick: bool) -> Iterator[Row]:
             yield Row(
                 f"Network of a million people, {name}",
                 result["timing"]["run_s"],
-                compile_s=result["timing"]["compile_s"],
-                process_s=finished.seconds,
-                peak_mb=finished.peak_mb,
                 note=f"one run of {result['estimates']['mean_size']['estimate']:,.0f} cases, and its replay",
+                **finished.costs,
             )
 
 
@@ -77,35 +73,45 @@ def _lattice_graph(side: int) -> Any:
     return nx.Graph(triangular_lattice(side).ends.tolist())
 
 
-def against_eon(quick: bool) -> list[dict[str, Any]]:
+def _eon() -> tuple[Any, Any]:
+    """The package, and the lattice of 10,000 for it. Both are None if it is not installed."""
+    return (__import__("EoN"), _lattice_graph(100)) if find_spec("EoN") else (None, None)
+
+
+def _time_ours(work: Callable[[Any], float], repeats: int, **options: Any) -> tuple[Any, dict[str, Any]]:
+    """The result on 10,000 people, and our side of a row. Growth is for ten times the work, on 99,856 people."""
+    from jaxepi import network
+
+    small = timed(lambda: network.simulate(lattice=100, **options), repeats)
+    large = timed(lambda: network.simulate(lattice=316, **options), 1)
+    rate, large_rate = (work(each.outcome) / each.run_s for each in (small, large))
+    return small.outcome, {"ours": rate, "growth": 10 * rate / large_rate, **small.costs}
+
+
+def _cases(result: Any) -> float:
+    return result.tables["runs"]["size"].sum()
+
+
+def against_fast_sir(quick: bool) -> list[dict[str, Any]]:
+    result, ours = _time_ours(_cases, 9, runs=100, settings=NO_AWARENESS)
+    (eon, graph), theirs = _eon(), None
+    if eon:
+        rng, runs = np.random.default_rng(0), 15 if quick else 50
+        seconds, found = _clocked(lambda: [eon.fast_SIR(graph, 0.7, 1, rng=rng)[3][-1] for _ in range(runs)])
+        _check_agreement(result.tables["runs"]["size"], found)
+        theirs = sum(found) / seconds
+    job = "Network, 100 runs on 10,000 people, no awareness"
+    return [ours | {"job": job, "unit": "cases/s", "peer": "EoN fast_SIR", "theirs": theirs}]
+
+
+def against_contagion(quick: bool) -> list[dict[str, Any]]:
     from benchmarks.network_peers import eon_run
     from jaxepi import network
     from jaxepi.network.settings import NetworkSettings
 
-    eon = __import__("EoN") if find_spec("EoN") else None
-    graph = _lattice_graph(100) if eon else None
-
-    ours = timed(lambda: network.simulate(lattice=100, runs=100, settings=NO_AWARENESS), repeats=9)
-    sizes, theirs = ours.outcome.tables["runs"]["size"], None
-    if eon:
-        rng, runs = np.random.default_rng(0), 15 if quick else 50
-        seconds, found = _clocked(lambda: [eon.fast_SIR(graph, 0.7, 1, rng=rng)[3][-1] for _ in range(runs)])
-        _check_agreement(sizes, found)
-        theirs = sum(found) / seconds
-    rows = [
-        {
-            "job": "Network, 100 runs on 10,000 people, no awareness",
-            "ours": sizes.sum() / ours.run_s,
-            "unit": "cases/s",
-            "peer": "EoN fast_SIR",
-            "theirs": theirs,
-            "compile_s": ours.compile_s,
-            "note": f"{ours.run_s:.3f} s",
-        }
-    ]
-
-    model, small = NetworkSettings(initial_cases=10), {"levels": 3}
-    ours = timed(lambda: network.simulate(lattice=100, runs=20, settings={"initial_cases": 10}), repeats=3)
+    model, small, rows = NetworkSettings(initial_cases=10), {"levels": 3}, []
+    _, ours = _time_ours(lambda result: result.values["events"], 3, runs=20, settings={"initial_cases": 10})
+    eon, graph = _eon()
     small_sizes = network.simulate(lattice=3, runs=10_000, settings=small).tables["runs"]["size"]
     for name, days in (("Gillespie_simple_contagion", 1 if quick else 2), ("fast_simple_contagion", 6)):
         theirs = None
@@ -122,7 +128,7 @@ def against_eon(quick: bool) -> list[dict[str, Any]]:
         rows.append(
             {
                 "job": "Network, 10,000 people, with awareness",
-                "ours": ours.outcome.values["events"] / ours.run_s,
+                **ours,
                 "unit": "events/s",
                 "peer": f"EoN {name}",
                 "theirs": theirs,
@@ -136,22 +142,20 @@ def against_jax(quick: bool) -> list[dict[str, Any]]:
     import jax
 
     from benchmarks.network_peers import jax_simulator
-    from jaxepi import network
     from jaxepi.network.events import link
     from jaxepi.network.graphs import triangular_lattice
     from jaxepi.network.settings import NetworkSettings
 
     settings, runs = {"initial_cases": 20}, 6 if quick else 20
-    ours = timed(lambda: network.simulate(lattice=100, runs=40, settings=settings), repeats=3)
+    result, ours = _time_ours(_cases, 3, runs=40, settings=settings)
     neighbours = link(triangular_lattice(100).ends, 10_000).neighbours.reshape(-1, 6)
     simulator = jax.jit(jax_simulator(neighbours, NetworkSettings(**settings)))
     compile_s = timed(lambda: simulator(jax.random.key(0)), repeats=1).compile_s
     seconds, found = _clocked(lambda: [int(simulator(jax.random.key(seed))) for seed in range(runs)])
-    sizes = ours.outcome.tables["runs"]["size"]
-    _check_agreement(sizes, found)
+    _check_agreement(result.tables["runs"]["size"], found)
     row = {
         "job": "Network event loop in numba, with awareness",
-        "ours": sizes.sum() / ours.run_s,
+        **ours,
         "unit": "cases/s",
         "peer": "a JAX loop",
         "theirs": sum(found) / seconds,
@@ -192,10 +196,11 @@ def with_hubs(quick: bool) -> list[dict[str, Any]]:
     return [row]
 
 
-def ensemble_seconds() -> float:
+def time_ensemble() -> dict[str, float]:
     from jaxepi import network
 
-    return network.simulate(lattice=100, rewire=0.2, runs=60).timing["run_s"]
+    found = timed(lambda: network.simulate(lattice=100, rewire=0.2, runs=200), repeats=1)
+    return {"ours": found.run_s, **found.costs}
 
 
 if __name__ == "__main__":

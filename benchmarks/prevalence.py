@@ -59,12 +59,12 @@ def fit_panels(panels: list[str], repeats: int) -> dict[str, Any]:
     """The whole call on the example, and then, already compiled, the sampling alone."""
     from jaxepi import prevalence
 
-    results, controls, panels = example_tables()
-    whole = timed(lambda: prevalence.panel(results, controls=controls, panels=panels), repeats)
+    results, controls, members = example_tables()
+    whole = timed(lambda: prevalence.panel(results, controls=controls, panels=members), repeats)
     sampled = {panel: sample(panel) for panel in panels}
     return {
         "call_s": whole.run_s,
-        "compile_s": whole.compile_s,
+        "costs": whole.costs,
         "least_ess": min(estimate.ess for estimate in whole.outcome.estimates.values()),
         "growth": sample("example", 10)["seconds"] / sampled["example"]["seconds"],
         "sampled": sampled,
@@ -116,50 +116,36 @@ def simulate_studies() -> dict[str, float]:
     start = time.perf_counter()
     prevalence.simulate(people=10_000, prevalences=[0.1], studies=50, methods=["bayes"])
     growth = (time.perf_counter() - start) / batch.run_s
-    return {"ours": batch.run_s, "theirs": 50 * alone.run_s, "compile_s": batch.compile_s, "growth": growth}
+    return {"ours": batch.run_s, "theirs": 50 * alone.run_s, "growth": growth, **batch.costs}
 
 
 def measure(options: Options) -> Iterator[Row]:
     panels = ["pneumococcal", "example"] if SEROTYPES.is_file() else ["example"]
-    ours, finished = isolated(fit_panels, panels, 1 if options.quick else 3)
+    ours = isolated(fit_panels, panels, 1 if options.quick else 3)
     yield Row(
         "Prevalence: Bayesian fit of 20 components and 4 panels",
         ours["call_s"],
-        compile_s=ours["compile_s"],
-        peak_mb=finished.peak_mb,
         growth=ours["growth"],
-        note=f"the whole call; least ESS {ours['least_ess']:,.0f}; growth is in people, after reading",
+        note=f"the whole call; smallest ESS {ours['least_ess']:,.0f}; growth is in people, after reading",
+        **ours["costs"],
     )
     for panel, own in ours["sampled"].items():
         theirs, their_compile_s = fit_in_stan(panel, own["panels"]) or (None, None)
         yield Row(
-            f"Prevalence: the {panel} panel, least ESS of its 4 panels",
+            f"Prevalence: the {panel} panel, smallest ESS of its 4 panels",
             min(estimate["ess"] for estimate in own["panels"]) / own["seconds"],
             "ESS/s",
             "Stan",
             theirs,
-            compile_s=ours["compile_s"],
+            compile_s=ours["costs"]["compile_s"],
             peer_compile_s=their_compile_s,
             note="each with its default warm-up and draws; quantiles agree",
         )
     if not options.quick:
-        studies, finished = isolated(simulate_studies)
-        yield Row(
-            "Prevalence: 50 simulated studies, batched",
-            peer="one by one",
-            peak_mb=finished.peak_mb,
-            **studies,
-        )
+        yield Row("Prevalence: 50 simulated studies, batched", peer="one by one", **isolated(simulate_studies))
     for method in ("rogan-gladen", "lang-reiczigel"):
         finished = process(jaxepi_command("prevalence", "single", *SANTA_CLARA, "--method", method, "--json"), cores=1)
-        timing = json.loads(finished.output)["timing"]
-        yield Row(
-            f"Prevalence: one test by {method}",
-            timing["run_s"],
-            compile_s=timing["compile_s"],
-            process_s=finished.seconds,
-            peak_mb=finished.peak_mb,
-        )
+        yield Row(f"Prevalence: one test by {method}", json.loads(finished.output)["timing"]["run_s"], **finished.costs)
 
 
 if __name__ == "__main__":
