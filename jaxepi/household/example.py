@@ -93,7 +93,7 @@ EXAMPLES: dict[str, Callable[[int], dict[str, pd.DataFrame | str]]] = {
 def demo(*, settings: Mapping[str, Any] | None = None, seed: int = 0, device: str | None = None) -> Result:
     """Simulate a household study, fit it, and set the estimates beside the truth."""
     people, truth = _simulated(seed, settings)
-    model = tomllib.loads(_MODEL) | {"sampling": {"draws": 1000}}  # Enough for an ESS of about 3,000 here.
+    model = tomllib.loads(_MODEL) | {"sampling": {"draws": 1000}}  # Enough for an ESS over 3,000 here.
     result = fit(people, model, settings=settings, seed=seed, device=device)
     rows = [
         (name, truth[name], e.estimate, e.lower, e.upper, name) for name, e in result.estimates.items() if name in truth
