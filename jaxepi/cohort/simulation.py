@@ -64,7 +64,7 @@ def simulate(
 
     def dates(days: np.ndarray) -> np.ndarray:
         moments = (np.datetime64(chosen.start) + days).astype("datetime64[s]")
-        moments[days >= _NOT_YET] = np.datetime64("NaT")
+        moments[days >= _NOT_YET] = np.datetime64("NaT", "s")
         return moments
 
     dosed = {f"dose{n + 1}": population.first_dose + n * chosen.dose_interval for n in range(doses)}

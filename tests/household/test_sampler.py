@@ -26,6 +26,7 @@ def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(example, fitt
     assert (other.posterior["transmission_rate"] != again.posterior["transmission_rate"]).all()
 
 
+@pytest.mark.skipif(jax.__version_info__[:2] not in machine_code._TESTED_WITH_OPTIONS, reason="another release of JAX")
 def test_the_chains_are_one_piece_of_machine_code_and_draw_the_same_without_it(example, monkeypatch):
     # With one case a household and all of them symptomatic, three of the lists of pairs are empty.
     people = example[0].query("outcome == 'uninfected' or (index == 1 and outcome == 'symptomatic')")
