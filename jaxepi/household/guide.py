@@ -37,7 +37,9 @@ class Guide(NamedTuple):
 
     @classmethod
     def untrained(cls, slots: int) -> "Guide":
-        return cls.from_visits(jnp.zeros((len(_WIDTHS), slots)))
+        # XLA would work out every slot's column while compiling, which takes it 15 s for 30,000 households.
+        one = cls.from_visits(jnp.zeros_like(_WIDTHS))
+        return cls(*(jnp.broadcast_to(column, (len(_WIDTHS), slots)) for column in one))
 
     def after_visiting(self, bins: Int[Array, " slot"], weight: Array) -> "Guide":
         return self.from_visits(self.visits + weight * (bins == jnp.arange(len(_WIDTHS))[:, None]))

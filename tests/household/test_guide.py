@@ -18,3 +18,10 @@ def test_weighted_draws_from_a_trained_guide_are_uniform():
     assert (bins == found).all() and np.mean(bins == 9) > 0.8
     for share in (0.1, 0.5, 0.96, 1):
         assert np.mean(np.exp(log_weight) * (quantiles <= share)) == pytest.approx(share, abs=1e-3)
+
+
+def test_an_untrained_guide_is_that_of_no_visits_and_leaves_the_compiler_nothing_to_work_out_for_each_slot():
+    guide = Guide.untrained(slots := 1000)
+    np.testing.assert_allclose(guide, Guide.from_visits(jax.numpy.zeros_like(guide.visits)), atol=1e-14)
+    steps = jax.make_jaxpr(lambda: Guide.untrained(slots))().eqns
+    assert {step.primitive.name for step in steps if slots in step.outvars[0].aval.shape} == {"broadcast_in_dim"}
