@@ -47,7 +47,8 @@ def school_row(options: Options) -> Row:
     model, chains = Path(__file__).with_suffix(".stan"), 2 if options.quick else 4
     # Stan is spared a search: it starts at the answer.
     start = dict(zip(NAMES, ours["medians"], strict=True))
-    stan, rate = run_stan(model, data, NAMES, chains=chains, warmup=WARMUP, draws=DRAWS, seed=1, start=start), None
+    sampling = {"chains": chains, "warmup": WARMUP, "draws": DRAWS, "seed": 1}
+    stan, rate = run_stan(model, data, NAMES, **sampling, start=start, may_compile=not options.quick), None
     if stan is not None:
         estimates = summarise(stan.draws)
         rate = min(estimate.ess or 0 for estimate in estimates.values()) / stan.run_s

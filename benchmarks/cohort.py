@@ -21,29 +21,36 @@ _SMALL = {
 def measure(options: Options) -> Iterator[Row]:
     from jaxepi.core.parallel import available_cores
 
-    cores = available_cores()
     size = _PUBLISHED // 10 if options.quick else _PUBLISHED
     with tempfile.TemporaryDirectory() as scratch:
         small, large = Path(scratch, "small"), Path(scratch, "large")
-        for folder, people in ((small, size), (large, 10 * size)):
-            process(jaxepi_command("cohort", "simulate", "--people", people, "--out", folder))
-        before, after = (isolated(time_stages, str(folder), cores=cores) for folder in (small, large))
+        process(jaxepi_command("cohort", "simulate", "--people", size, "--out", small))
+        growth = {} if options.quick else _growth(small, large, 10 * size)
         for timeline, label in (("imputed", "100 imputations"), ("fitted", "fitted timelines")):
             files = (small / "people.csv", "--community", small / "community.csv")
             run = process(jaxepi_command("cohort", "fit", *files, "--timeline", timeline, "--json"))
-            larger = f"{10 * size:,} people take {after['imputed']:.0f} s and {after['peak_mb']:,.0f} MB"
             yield Row(
                 f"Registry of {size:,} from a file, {label}",
                 json.loads(run.output)["timing"]["run_s"],
-                cores=cores,
-                growth=after[timeline] / before[timeline],
-                note=larger if timeline == "imputed" else "growth is that of short chains, without reading",
+                cores=available_cores(),
+                **growth.get(timeline, {}),
                 **run.costs,
             )
         yield on_two_cores(f"100 imputations of a registry of {size:,}", options, time_imputations, str(small))
     jobs = [(against_expansion, 60_000), (against_statsmodels, 8000), (against_numpy, size)]
     for job, people in jobs:
         yield Row(**isolated(job, people // 2 if options.quick and people != size else people))
+
+
+def _growth(small: Path, large: Path, people: int) -> dict[str, dict[str, Any]]:
+    """A row's growth and note, for each kind of timeline."""
+    process(jaxepi_command("cohort", "simulate", "--people", people, "--out", large))
+    before, after = (isolated(time_stages, str(folder), cores=None) for folder in (small, large))
+    notes = {
+        "imputed": f"{people:,} people take {after['imputed']:.0f} s and {after['peak_mb']:,.0f} MB",
+        "fitted": "growth is that of short chains, without reading",
+    }
+    return {name: {"growth": after[name] / before[name], "note": note} for name, note in notes.items()}
 
 
 def _registry(folder: str, model: Any) -> Any:

@@ -42,8 +42,10 @@ def published_algorithm(iterations: int) -> dict[str, float]:
 
     from jaxepi import household
     from jaxepi.core.mcmc import summarise
+    from jaxepi.core.run import recording
 
-    study = household.load_study(DATA, MODEL)
+    with recording():
+        study = household.load_study(DATA, MODEL)
     ratios = len(study.susceptibility_names)
     # Logarithms, but for the size exponent; the widths are about 2.4 conditional standard deviations.
     start = np.array([np.log(0.01), 0, 0.5, *[-1.5] * (ratios + 1)])
@@ -180,7 +182,8 @@ def measure(options: Options) -> Iterator[Row]:
     if not DATA.exists():
         return
     fit: list[object] = ["household", "fit", DATA, "--model", MODEL]
-    yield from whole_processes("Household fit of Sheba", fit, options)
+    if not options.quick:
+        yield from whole_processes("Household fit of Sheba", fit, options)
     with tempfile.TemporaryDirectory() as cache:
         runs = [_command(*fit, "--seed", seed, cache=cache, cores=1) for seed in range(1 if options.quick else 5)]
     rates = sorted(map(_ess_per_second, runs))

@@ -78,14 +78,16 @@ def _eon() -> tuple[Any, Any]:
     return (__import__("EoN"), _lattice_graph(100)) if find_spec("EoN") else (None, None)
 
 
-def _time_ours(work: Callable[[Any], float], repeats: int, **options: Any) -> tuple[Any, dict[str, Any]]:
+def _time_ours(work: Callable[[Any], float], repeats: int, quick: bool, **options: Any) -> tuple[Any, dict[str, Any]]:
     """The result on 10,000 people, and our side of a row. Growth is for ten times the work, on 99,856 people."""
     from jaxepi import network
 
     small = timed(lambda: network.simulate(lattice=100, **options), repeats)
-    large = timed(lambda: network.simulate(lattice=316, **options), 1)
-    rate, large_rate = (work(each.outcome) / each.run_s for each in (small, large))
-    return small.outcome, {"ours": rate, "growth": 10 * rate / large_rate, **small.costs}
+    row = {"ours": work(small.outcome) / small.run_s, **small.costs}
+    if not quick:
+        large = timed(lambda: network.simulate(lattice=316, **options), 1)
+        row["growth"] = 10 * row["ours"] * large.run_s / work(large.outcome)
+    return small.outcome, row
 
 
 def _cases(result: Any) -> float:
@@ -93,7 +95,7 @@ def _cases(result: Any) -> float:
 
 
 def against_fast_sir(quick: bool) -> list[dict[str, Any]]:
-    result, ours = _time_ours(_cases, 9, runs=100, settings=NO_AWARENESS)
+    result, ours = _time_ours(_cases, 9, quick, runs=100, settings=NO_AWARENESS)
     (eon, graph), theirs = _eon(), None
     if eon:
         rng, runs = np.random.default_rng(0), 15 if quick else 50
@@ -110,7 +112,7 @@ def against_contagion(quick: bool) -> list[dict[str, Any]]:
     from jaxepi.network.settings import NetworkSettings
 
     model, small, rows = NetworkSettings(initial_cases=10), {"levels": 3}, []
-    _, ours = _time_ours(lambda result: result.values["events"], 3, runs=20, settings={"initial_cases": 10})
+    _, ours = _time_ours(lambda result: result.values["events"], 3, quick, runs=20, settings={"initial_cases": 10})
     eon, graph = _eon()
     small_sizes = network.simulate(lattice=3, runs=10_000, settings=small).tables["runs"]["size"]
     for name, days in (("Gillespie_simple_contagion", 1 if quick else 2), ("fast_simple_contagion", 6)):
@@ -147,7 +149,7 @@ def against_jax(quick: bool) -> list[dict[str, Any]]:
     from jaxepi.network.settings import NetworkSettings
 
     settings, runs = {"initial_cases": 20}, 6 if quick else 20
-    result, ours = _time_ours(_cases, 3, runs=40, settings=settings)
+    result, ours = _time_ours(_cases, 3, quick, runs=40, settings=settings)
     neighbours = link(triangular_lattice(100).ends, 10_000).neighbours.reshape(-1, 6)
     simulator = jax.jit(jax_simulator(neighbours, NetworkSettings(**settings)))
     compile_s = timed(lambda: simulator(jax.random.key(0)), repeats=1).compile_s

@@ -71,7 +71,7 @@ def fit_panels(panels: list[str], repeats: int) -> dict[str, Any]:
     }
 
 
-def fit_in_stan(panel: str, ours: list[dict[str, float]]) -> tuple[float, float] | None:
+def fit_in_stan(panel: str, ours: list[dict[str, float]], quick: bool) -> tuple[float, float] | None:
     """Stan's ESS per second and compile time, once its posterior is seen to be ours."""
     from jaxepi.core.mcmc import summarise
     from jaxepi.prevalence.bayes import pooling
@@ -94,6 +94,7 @@ def fit_in_stan(panel: str, ours: list[dict[str, float]]) -> tuple[float, float]
         ["panel_prevalence"],
         chains=2,
         start={"level": [-6, 1.4, 6], "spread": [1, 0.3, 0.3], "deviation": np.zeros((3, count))},
+        may_compile=not quick,
     )
     if fit is None:
         return None
@@ -130,7 +131,7 @@ def measure(options: Options) -> Iterator[Row]:
         **ours["costs"],
     )
     for panel, own in ours["sampled"].items():
-        theirs, their_compile_s = fit_in_stan(panel, own["panels"]) or (None, None)
+        theirs, their_compile_s = fit_in_stan(panel, own["panels"], options.quick) or (None, None)
         yield Row(
             f"Prevalence: the {panel} panel, smallest ESS of its 4 panels",
             min(estimate["ess"] for estimate in own["panels"]) / own["seconds"],

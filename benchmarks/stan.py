@@ -10,6 +10,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -81,9 +82,11 @@ def run_stan(
     seed: int = 0,
     start: Mapping[str, Any] | None = None,
     control: Mapping[str, Any] | None = None,
+    may_compile: bool = True,
 ) -> StanFit | None:
-    """Sample the parameters named in `keep` with Stan's NUTS on one core. None if rstan is absent.
+    """Sample the parameters named in `keep` with Stan's NUTS on one core.
 
+    Returns None if rstan is absent, or if the model is not compiled yet and may not be.
     `start` holds initial values for all chains, and `control` rstan's options, such as `adapt_delta`.
     """
     if (version := stan_version()) is None:
@@ -91,13 +94,17 @@ def run_stan(
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxepi-benchmarks"
     cache.mkdir(parents=True, exist_ok=True)
     digest = hashlib.sha256(version.encode() + model.read_bytes()).hexdigest()[:16]
+    compiled = cache / f"{model.stem}-{digest}.rds"
+    if not (may_compile or compiled.exists()):
+        print(f"Stan is not run until a full run has compiled {model.name}.", file=sys.stderr)
+        return None
     with tempfile.TemporaryDirectory() as scratch:
         driver, job_file, draws_file, summary_file = (
             Path(scratch, name) for name in ("driver.R", "job.json", "draws.bin", "summary.json")
         )
         job = {
             "model": str(model),
-            "cache": str(cache / f"{model.stem}-{digest}.rds"),
+            "cache": str(compiled),
             "data": _for_r(data),
             "start": _for_r(start or {}),
             "control": dict(control) if control else None,
