@@ -2,13 +2,15 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import REFERENCE_DATA, Options, Row, isolated, main, timed
+from benchmarks.harness import REFERENCE_DATA, Options, Row, by_seed, isolated, main, timed
 from benchmarks.stan import run_stan
 
 SCHOOL = REFERENCE_DATA / "series" / "boarding_school"
@@ -23,45 +25,47 @@ PRIOR_MEDIANS = np.array([0.045] * BANDS + [1e-4, 0.1])
 SAME_OPTIMUM = 0.01
 
 
-def sample_school() -> dict[str, Any]:
+def sample_school(seeds: list[int]) -> dict[str, Any]:
     """Effective draws a second over the whole call: reading, search, warm-up, sampling and predictions."""
     from jaxepi import calibration
 
     settings = {"sampling.warmup": WARMUP, "sampling.draws": DRAWS}
     files = SCHOOL.with_suffix(".toml"), SCHOOL.with_suffix(".csv")
-    whole = timed(lambda: calibration.calibrate(*files, settings=settings), repeats=1)
-    estimates = [whole.outcome.estimates[name] for name in NAMES]
+    calls = [timed(partial(calibration.calibrate, *files, settings=settings, seed=seed), repeats=1) for seed in seeds]
     return {
-        "rate": min(estimate.ess or 0 for estimate in estimates) / whole.run_s,
-        "costs": whole.costs,
-        "medians": [estimate.estimate for estimate in estimates],
+        "rates": [min(call.outcome.estimates[name].ess for name in NAMES) / call.run_s for call in calls],
+        "costs": calls[0].costs,
+        "medians": [calls[0].outcome.estimates[name].estimate for name in NAMES],
     }
 
 
 def school_row(options: Options) -> Row:
     from jaxepi.core.mcmc import summarise
 
-    ours = isolated(sample_school)
+    # A chain of Stan's sometimes strays, in warm-up, to where the equations are stiff, so one seed would mislead.
+    seeds = range(1, 2 if options.quick else 6)
+    ours = isolated(sample_school, list(seeds))
     counts = pd.read_csv(SCHOOL.with_suffix(".csv"))["in_bed"].to_numpy()
     data = {"count": len(counts), "days": np.arange(1.0, len(counts) + 1), "in_bed": counts}
-    model, chains = Path(__file__).with_suffix(".stan"), 2 if options.quick else 4
     # Stan is spared a search: it starts at the answer.
     start = dict(zip(NAMES, ours["medians"], strict=True))
-    sampling = {"chains": chains, "warmup": WARMUP, "draws": DRAWS, "seed": 1}
-    stan, rate = run_stan(model, data, NAMES, **sampling, start=start, may_compile=not options.quick), None
-    if stan is not None:
-        estimates = summarise(stan.draws)
-        rate = min(estimate.ess or 0 for estimate in estimates.values()) / stan.run_s
+    sampling = {"chains": 2 if options.quick else 4, "warmup": WARMUP, "draws": DRAWS, "start": start}
+    model, rates, compile_s = Path(__file__).with_suffix(".stan"), [], None
+    for seed in seeds:
+        if (stan := run_stan(model, data, NAMES, **sampling, seed=seed, may_compile=not options.quick)) is None:
+            break
+        estimates, compile_s = summarise(stan.draws), stan.compile_s
+        rates.append(min(estimate.ess or 0 for estimate in estimates.values()) / stan.run_s)
         for name, estimate in estimates.items():
             assert abs(estimate.estimate - start[name]) < 0.04 * (estimate.upper - estimate.lower), name
     return Row(
-        "Calibrate the boarding school by NUTS",
-        ours["rate"],
+        "Calibrate the boarding school by NUTS, smallest ESS",
+        median(ours["rates"]),
         "ESS/s",
         "Stan (rstan)",
-        rate,
-        peer_compile_s=stan and stan.compile_s,
-        note="smallest ESS; ours counts the whole call, and Stan only warm-up and sampling",
+        median(rates) if rates else None,
+        peer_compile_s=compile_s,
+        note=f"ours counts the whole call, and Stan only warm-up and sampling; {by_seed(ours['rates'], rates)}",
         **ours["costs"],
     )
 

@@ -151,6 +151,12 @@ def on_two_cores(job: str, options: Options, function: Callable[..., dict[str, A
     return Row(job, **two, peer="ourselves on one core", theirs=one["ours"], cores=2, note=f"median of {ratios}")
 
 
+def by_seed(ours: Sequence[float], theirs: Sequence[float] = ()) -> str:
+    """A note on the rates whose medians a row gives."""
+    own, other = (", ".join(f"{rate:.0f}" for rate in sorted(rates)) for rates in (ours, theirs))
+    return f"by seed, {own}" + (f" against {other}" if other else "")
+
+
 def main(measure: Callable[[Options], Iterable[Row]]) -> None:
     """Print a benchmark's rows as they come, one JSON document a line."""
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)

@@ -11,6 +11,7 @@ from benchmarks.harness import (
     Options,
     Process,
     Row,
+    by_seed,
     isolated,
     jaxepi_command,
     main,
@@ -186,7 +187,7 @@ def measure(options: Options) -> Iterator[Row]:
         yield from whole_processes("Household fit of Sheba", fit, options)
     with tempfile.TemporaryDirectory() as cache:
         runs = [_command(*fit, "--seed", seed, cache=cache, cores=1) for seed in range(1 if options.quick else 5)]
-    rates = sorted(map(_ess_per_second, runs))
+    rates = list(map(_ess_per_second, runs))
     peer = isolated(published_algorithm, 4000 if options.quick else 12_000)
     ours = json.loads(runs[0].output)["estimates"]["transmission_rate"]
     if abs(peer["transmission_rate"] - ours["estimate"]) > 0.1 * (ours["upper"] - ours["lower"]):
@@ -198,7 +199,7 @@ def measure(options: Options) -> Iterator[Row]:
         "the published algorithm, on our likelihood",
         peer["rate"],
         peer_compile_s=peer["compile_s"],
-        note=f"from reading the file to the result; by seed, {', '.join(f'{rate:.0f}' for rate in rates)}",
+        note=f"from reading the file to the result; {by_seed(rates)}",
         **runs[0].costs,
     )
     yield on_two_cores("Household chains of Sheba", options, chains_time)

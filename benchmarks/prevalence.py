@@ -5,11 +5,12 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import REFERENCE_DATA, Options, Row, isolated, jaxepi_command, main, process, timed
+from benchmarks.harness import REFERENCE_DATA, Options, Row, by_seed, isolated, jaxepi_command, main, process, timed
 from benchmarks.stan import run_stan
 
 SEROTYPES = REFERENCE_DATA / "prevalence" / "serotypes.csv"
@@ -36,7 +37,7 @@ def counts_of(panel: str) -> Any:
     return simulate_counts(layout, layout.scaled_to(0.1), Design(), np.random.default_rng(0))
 
 
-def sample(panel: str, factor: int = 1) -> dict[str, Any]:
+def sample(panel: str, seed: int = 0, factor: int = 1) -> dict[str, Any]:
     """The panels' estimates for `factor` times the people, timed in processor seconds as Stan's are."""
     from jaxepi import prevalence
     from jaxepi.prevalence import bayes
@@ -51,7 +52,7 @@ def sample(panel: str, factor: int = 1) -> dict[str, Any]:
         return {name: prevalence.panel_prevalence(rates[:, :, 0, members]) for name, members in by_panel}
 
     start = time.process_time()
-    *_, estimates = bayes.draw_posterior(bayes.pooled_target(larger, PanelPriors()), SweepSampling(), 0, panels)
+    *_, estimates = bayes.draw_posterior(bayes.pooled_target(larger, PanelPriors()), SweepSampling(), seed, panels)
     return {"seconds": time.process_time() - start, "panels": [vars(e) for e in estimates.values()]}
 
 
@@ -61,17 +62,17 @@ def fit_panels(panels: list[str], repeats: int) -> dict[str, Any]:
 
     results, controls, members = example_tables()
     whole = timed(lambda: prevalence.panel(results, controls=controls, panels=members), repeats)
-    sampled = {panel: sample(panel) for panel in panels}
+    sampled = {panel: [sample(panel, seed) for seed in range(repeats)] for panel in panels}
     return {
         "call_s": whole.run_s,
         "costs": whole.costs,
         "least_ess": min(estimate.ess for estimate in whole.outcome.estimates.values()),
-        "growth": sample("example", 10)["seconds"] / sampled["example"]["seconds"],
+        "growth": sample("example", factor=10)["seconds"] / sampled["example"][0]["seconds"],
         "sampled": sampled,
     }
 
 
-def fit_in_stan(panel: str, ours: list[dict[str, float]], quick: bool) -> tuple[float, float] | None:
+def fit_in_stan(panel: str, ours: list[dict[str, float]], seed: int, quick: bool) -> tuple[float, float] | None:
     """Stan's ESS per second and compile time, once its posterior is seen to be ours."""
     from jaxepi.core.mcmc import summarise
     from jaxepi.prevalence.bayes import pooling
@@ -93,6 +94,7 @@ def fit_in_stan(panel: str, ours: list[dict[str, float]], quick: bool) -> tuple[
         {**counts, **layout, "spread_scale": pooling(PanelPriors()).spread_scale},
         ["panel_prevalence"],
         chains=2,
+        seed=seed,
         start={"level": [-6, 1.4, 6], "spread": [1, 0.3, 0.3], "deviation": np.zeros((3, count))},
         may_compile=not quick,
     )
@@ -130,17 +132,19 @@ def measure(options: Options) -> Iterator[Row]:
         note=f"the whole call; smallest ESS {ours['least_ess']:,.0f}; growth is in people, after reading",
         **ours["costs"],
     )
-    for panel, own in ours["sampled"].items():
-        theirs, their_compile_s = fit_in_stan(panel, own["panels"], options.quick) or (None, None)
+    for panel, runs in ours["sampled"].items():
+        rates = [min(estimate["ess"] for estimate in run["panels"]) / run["seconds"] for run in runs]
+        fits = [fit for seed, run in enumerate(runs) if (fit := fit_in_stan(panel, run["panels"], seed, options.quick))]
+        theirs = [rate for rate, _ in fits]
         yield Row(
             f"Prevalence: the {panel} panel, smallest ESS of its 4 panels",
-            min(estimate["ess"] for estimate in own["panels"]) / own["seconds"],
+            median(rates),
             "ESS/s",
             "Stan",
-            theirs,
+            median(theirs) if fits else None,
             compile_s=ours["costs"]["compile_s"],
-            peer_compile_s=their_compile_s,
-            note="each with its default warm-up and draws; quantiles agree",
+            peer_compile_s=fits[0][1] if fits else None,
+            note=f"each with its default warm-up and draws; {by_seed(rates, theirs)}",
         )
     if not options.quick:
         yield Row("Prevalence: 50 simulated studies, batched", peer="one by one", **isolated(simulate_studies))
