@@ -42,7 +42,7 @@ def sample_school(seeds: list[int]) -> dict[str, Any]:
 def school_row(options: Options) -> Row:
     from jaxepi.core.mcmc import summarise
 
-    # A chain of Stan's sometimes strays, in warm-up, to where the equations are stiff, so one seed would mislead.
+    # Stan's time varies fourfold between seeds, so one seed would mislead.
     seeds = range(1, 2 if options.quick else 6)
     ours = isolated(sample_school, list(seeds))
     counts = pd.read_csv(SCHOOL.with_suffix(".csv"))["in_bed"].to_numpy()
